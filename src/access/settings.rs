@@ -1,0 +1,44 @@
+//! Which of the server's settings a client may change.
+
+use super::Access;
+use crate::error::{SqlError, SqlResult, sqlstate};
+
+/// They switch the account, or print plans with the policy's text and row estimates.
+const CLOSED: [&str; 6] = [
+    "role", "session_authorization", "debug_print_parse", "debug_print_plan", "debug_print_rewritten", "debug_print_raw_parse",
+];
+
+/// With another value the server would read the statement, or a policy, differently from Rowgate.
+const PINNED: [(&str, bool); 3] = [("standard_conforming_strings", true), ("array_nulls", true), ("transform_null_equals", false)];
+
+impl Access {
+    /// Whether the proxy can do without knowing the setting's value.
+    pub fn is_harmless_setting(&self, name: &str) -> bool {
+        !(name.starts_with("rowgate.") || matches!(name, "search_path" | "client_encoding") || PINNED.iter().any(|(pinned, _)| *pinned == name))
+    }
+
+    /// `name` is in lower case. `value` is None for a reset.
+    pub fn check_server_setting(&self, name: &str, value: Option<&str>) -> SqlResult<()> {
+        let Some(value) = value.filter(|_| !self.is_sysadmin()) else { return Ok(()) };
+        let denied = || SqlError::denied(&self.identity.user, format!("set \"{name}\""));
+        if let Some((_, required)) = PINNED.iter().find(|(pinned, _)| *pinned == name) {
+            let why = format!("Rowgate reads statements with it {}.", if *required { "on" } else { "off" });
+            return if boolean(value) == Some(*required) { Ok(()) } else { Err(denied().with_detail(why)) };
+        }
+        match self.rules.catalog.snapshot.settings.get(name) {
+            _ if CLOSED.contains(&name) => Err(denied()),
+            Some(true) => Ok(()),
+            Some(false) => Err(denied()),
+            None if name.contains('.') || name == "seed" => Ok(()),
+            None => Err(SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("unrecognized configuration parameter \"{name}\""))),
+        }
+    }
+}
+
+pub fn boolean(value: &str) -> Option<bool> {
+    match value.to_ascii_lowercase().as_str() {
+        "on" | "true" | "t" | "yes" | "y" | "1" => Some(true),
+        "off" | "false" | "f" | "no" | "n" | "0" => Some(false),
+        _ => None,
+    }
+}

@@ -1,0 +1,136 @@
+-- One JSON document in the shape of `Snapshot`. Runs under an empty search path; $1 is the usual one.
+WITH schemas AS (
+  SELECT oid, nspname FROM pg_namespace WHERE nspname !~ '^pg_(toast|temp_)'
+),
+names AS (
+  SELECT c.oid AS key, k.ordinality, side, a.attname
+  FROM pg_constraint c,
+       LATERAL (VALUES ('own', c.conrelid, c.conkey), ('referenced', c.confrelid, c.confkey)) s(side, rel, numbers),
+       unnest(s.numbers) WITH ORDINALITY k(number)
+       JOIN pg_attribute a ON a.attnum = k.number
+  WHERE c.contype IN ('p', 'f') AND a.attrelid = s.rel
+),
+keys AS (
+  SELECT c.conrelid, c.contype, c.conname, c.confrelid, c.condeferrable,
+         json_agg(attname ORDER BY ordinality) FILTER (WHERE side = 'own') AS own,
+         json_agg(attname ORDER BY ordinality) FILTER (WHERE side = 'referenced') AS referenced
+  FROM pg_constraint c JOIN names ON key = c.oid
+  WHERE c.conparentid = 0 OR c.contype = 'p'
+  GROUP BY 1, 2, 3, 4, 5
+),
+table_keys AS (
+  SELECT conrelid,
+         (array_agg(own) FILTER (WHERE contype = 'p' AND NOT condeferrable))[1] AS primary_key,
+         json_agg(json_build_object('name', conname, 'columns', own, 'references', confrelid::int8,
+                                    'referenced_columns', referenced) ORDER BY conname)
+           FILTER (WHERE contype = 'f') AS foreign_keys
+  FROM keys GROUP BY 1
+),
+owned AS (
+  SELECT d.objid AS sequence, d.refobjid AS owner, d.refobjsubid AS number
+  FROM pg_depend d JOIN pg_sequence s ON s.seqrelid = d.objid
+  WHERE d.classid = 'pg_class'::regclass AND d.refclassid = 'pg_class'::regclass AND d.deptype IN ('a', 'i')
+),
+columns AS (
+  SELECT a.attrelid, json_agg(json_strip_nulls(json_build_object(
+    'name', a.attname, 'number', a.attnum, 'type_oid', a.atttypid::int8,
+    'type_sql', format_type(a.atttypid, a.atttypmod),
+    'collation', CASE WHEN a.attcollation <> t.typcollation THEN (
+      SELECT json_build_object('schema', n.nspname, 'name', c.collname, 'deterministic', c.collisdeterministic)
+      FROM pg_collation c JOIN pg_namespace n ON n.oid = c.collnamespace WHERE c.oid = a.attcollation) END,
+    'default_sql', CASE
+      WHEN a.attidentity <> '' THEN format('nextval(%L::regclass)', o.sequence::regclass)
+      WHEN a.attgenerated = '' THEN coalesce(pg_get_expr(d.adbin, d.adrelid), pg_get_expr(t.typdefaultbin, 0)) END,
+    'generated_from', CASE WHEN a.attgenerated <> '' THEN (
+      SELECT coalesce(json_agg(i.attname), '[]') FROM pg_attribute i
+      WHERE i.attrelid = a.attrelid AND i.attnum > 0 AND d.adbin::text ~ (':varattno ' || i.attnum || ' ')) END,
+    'sequence', o.sequence::int8)) ORDER BY a.attnum) AS list
+  FROM pg_attribute a
+  JOIN pg_class r ON r.oid = a.attrelid AND r.relkind IN ('r', 'p', 'f', 'v', 'm', 'S', 'c') AND r.relpersistence <> 't'
+  JOIN pg_type t ON t.oid = a.atttypid
+  LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum
+  LEFT JOIN (SELECT owner, number, min(sequence) AS sequence FROM owned GROUP BY 1, 2) o
+    ON o.owner = a.attrelid AND o.number = a.attnum
+  WHERE a.attnum > 0 AND NOT a.attisdropped
+  GROUP BY 1
+),
+relations AS (
+  SELECT json_agg(json_strip_nulls(json_build_object(
+    'oid', c.oid::int8, 'schema', n.nspname, 'name', c.relname,
+    'kind', CASE c.relkind WHEN 'r' THEN 'table' WHEN 'p' THEN 'partitioned_table' WHEN 'f' THEN 'foreign_table'
+      WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized_view' WHEN 'S' THEN 'sequence' ELSE 'composite_type' END,
+    'row_type', c.reltype::int8, 'columns', coalesce(columns.list, '[]'),
+    'primary_key', k.primary_key, 'foreign_keys', k.foreign_keys,
+    'parents', (SELECT json_agg(inhparent::int8 ORDER BY inhseqno) FROM pg_inherits WHERE inhrelid = c.oid),
+    'view', CASE WHEN c.relkind IN ('v', 'm') AND n.nspname NOT IN ('pg_catalog', 'information_schema') THEN
+      json_build_object(
+        'sql', pg_get_viewdef(c.oid),
+        'updatable', pg_relation_is_updatable(c.oid, false) & 16 = 16,
+        'security_barrier', coalesce((SELECT option_value::bool FROM pg_options_to_table(c.reloptions)
+                                      WHERE option_name = 'security_barrier'), false),
+        'check_option', (SELECT lower(option_value) FROM pg_options_to_table(c.reloptions)
+                         WHERE option_name = 'check_option'),
+        'reads', (SELECT json_agg(DISTINCT d.refobjid::int8)
+                  FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
+                  WHERE r.ev_class = c.oid AND r.ev_type = '1'
+                    AND d.refclassid = 'pg_class'::regclass AND d.refobjid <> c.oid)) END,
+    'has_before_trigger', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 3 = 3),
+    'redirects_writes', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 64 = 64)
+                     OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_type <> '1'),
+    'owners', CASE WHEN c.relkind = 'S' THEN coalesce(
+      (SELECT json_agg(owner::int8) FROM owned WHERE sequence = c.oid),
+      (SELECT json_agg(DISTINCT f.adrelid::int8)
+       FROM pg_depend d JOIN pg_attrdef f ON d.classid = 'pg_attrdef'::regclass AND f.oid = d.objid
+       WHERE d.refclassid = 'pg_class'::regclass AND d.refobjid = c.oid)) END)) ORDER BY c.oid) AS list
+  FROM pg_class c
+  JOIN schemas n ON n.oid = c.relnamespace
+  LEFT JOIN columns ON columns.attrelid = c.oid
+  LEFT JOIN table_keys k ON k.conrelid = c.oid
+  WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm', 'S', 'c')
+),
+types AS (
+  SELECT json_agg(json_build_object(
+    'oid', t.oid::int8, 'schema', n.nspname, 'name', t.typname,
+    'kind', CASE t.typtype WHEN 'c' THEN 'composite' WHEN 'd' THEN 'domain' WHEN 'e' THEN 'enum' WHEN 'r' THEN 'range'
+      WHEN 'm' THEN 'multirange' WHEN 'p' THEN 'pseudo'
+      ELSE CASE WHEN t.typcategory = 'A' THEN 'array' ELSE 'base' END END,
+    'inner', CASE t.typtype WHEN 'c' THEN t.typrelid WHEN 'd' THEN t.typbasetype
+      ELSE coalesce(r.rngsubtype, t.typelem) END::int8,
+    'array', t.typarray::int8,
+    'has_equality', t.typtype IN ('e', 'r', 'm') OR t.oid IN ('varchar'::regtype, 'cidr'::regtype) OR t.oid IN (
+      SELECT opcintype FROM pg_opclass o JOIN pg_am a ON a.oid = o.opcmethod
+      WHERE opcdefault AND amname = 'btree')) ORDER BY t.oid) AS list
+  FROM pg_type t JOIN schemas n ON n.oid = t.typnamespace LEFT JOIN pg_range r ON r.rngtypid = t.oid
+),
+functions AS (
+  SELECT json_agg(json_strip_nulls(json_build_object(
+    'oid', p.oid::int8, 'schema', n.nspname, 'name', p.proname,
+    'kind', CASE p.prokind WHEN 'a' THEN 'aggregate' WHEN 'w' THEN 'window' WHEN 'p' THEN 'procedure' ELSE 'function' END,
+    'volatility', CASE p.provolatile WHEN 'i' THEN 'immutable' WHEN 's' THEN 'stable' ELSE 'volatile' END,
+    'language', l.lanname, 'leakproof', p.proleakproof,
+    'in_extension', p.oid IN (SELECT objid FROM pg_depend WHERE classid = 'pg_proc'::regclass AND deptype = 'e'),
+    'arguments', p.proargtypes::oid[]::int8[], 'defaults', p.pronargdefaults, 'variadic', p.provariadic <> 0,
+    'definition', CASE WHEN p.oid >= 16384 AND l.lanname IN ('sql', 'plpgsql') THEN pg_get_functiondef(p.oid) END,
+    'returns', p.prorettype::int8, 'returns_set', p.proretset,
+    'outputs', (SELECT json_agg(json_build_array(coalesce(name, ''), type::int8) ORDER BY place)
+                FROM unnest(p.proargnames, p.proallargtypes, p.proargmodes) WITH ORDINALITY a(name, type, mode, place)
+                WHERE mode IN ('o', 'b', 't')))) ORDER BY p.oid) AS list
+  FROM pg_proc p JOIN schemas n ON n.oid = p.pronamespace JOIN pg_language l ON l.oid = p.prolang
+),
+operators AS (
+  SELECT json_agg(json_build_object(
+    'schema', n.nspname, 'name', o.oprname, 'left', o.oprleft::int8, 'right', o.oprright::int8,
+    'returns', o.oprresult::int8, 'function', o.oprcode::oid::int8) ORDER BY o.oid) AS list
+  FROM pg_operator o JOIN schemas n ON n.oid = o.oprnamespace
+)
+SELECT json_build_object(
+  'format', 1,
+  'server_version', current_setting('server_version_num')::int,
+  'database', current_database(),
+  'account', current_user,
+  'search_path', $1::text,
+  'schemas', (SELECT json_agg(nspname ORDER BY nspname) FROM schemas WHERE has_schema_privilege(oid, 'USAGE')),
+  'settings', (SELECT json_object_agg(lower(name), context = 'user') FROM pg_settings),
+  'implicit_casts', (SELECT json_agg(ARRAY[castsource, casttarget]::int8[]) FROM pg_cast WHERE castcontext = 'i'),
+  'relations', relations.list, 'types', types.list, 'functions', functions.list, 'operators', operators.list)::text
+FROM relations, types, functions, operators

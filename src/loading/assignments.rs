@@ -1,0 +1,33 @@
+//! Runs an assignment's query.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use tokio_postgres::Client;
+
+use crate::access::{Access, Rules};
+use crate::catalog::SearchPath;
+use crate::policy::Assignment;
+use crate::rewrite::{Request, Rewriter, Style};
+use crate::upstream::{UpstreamError, read_rows};
+
+/// Each user that it names, with their companies or None for all.
+pub async fn members_of(rules: &Arc<Rules>, assignment: &Assignment, client: &mut Client) -> Result<HashMap<String, Option<BTreeSet<String>>>, UpstreamError> {
+    let access = Access::unrestricted(Arc::clone(rules));
+    let query = Rewriter::default().policy_query(Request::new(&access, SearchPath::for_policies(), Style::Wire), &assignment.sql)?;
+    if !query.placeholders.is_empty() {
+        return Err(UpstreamError::Refused("it runs for no user, so it cannot have placeholders".to_owned()));
+    }
+    let (width, rows) = read_rows(client, &query.with_values(&access, &[])?).await?;
+    if !(1..=2).contains(&width) {
+        return Err(UpstreamError::Refused("it must return a user's name, and optionally a company".to_owned()));
+    }
+    let mut members: HashMap<String, Option<BTreeSet<String>>> = HashMap::new();
+    for row in &rows {
+        let Some(user) = row.get(0).filter(|it| !assignment.except.contains(*it)) else { continue };
+        // A NULL company gives the role in none.
+        let companies = members.entry(user.to_owned()).or_insert_with(|| (width == 2).then(BTreeSet::new));
+        companies.iter_mut().for_each(|companies| companies.extend(row.get(1).map(str::to_owned)));
+    }
+    Ok(members)
+}

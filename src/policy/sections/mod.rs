@@ -1,0 +1,16 @@
+//! One file for each group of sections in the policy format.
+
+mod attributes;
+mod entry_points;
+mod features;
+mod grants;
+mod queries;
+mod roles;
+mod row_policies;
+mod segregation;
+mod tables;
+mod tokens;
+mod users;
+mod valid_time;
+
+pub use attributes::{array_text, array_text_with_nulls};

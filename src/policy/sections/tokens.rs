@@ -1,0 +1,47 @@
+//! `tokens`: whose signed JWTs name an end user.
+
+use std::path::{Path, PathBuf};
+
+use crate::policy::loader::Loader;
+use crate::policy::model::{KeySource, Tokens};
+use crate::policy::reader::{Keys, Word};
+use crate::policy::yaml::Yaml;
+
+const KEYS: [&str; 8] = ["issuer", "audience", "jwks_file", "jwks_url", "secret_env", "user_claim", "groups_claim", "attributes"];
+
+impl Loader<'_> {
+    pub fn read_tokens(&mut self, yaml: &Yaml) {
+        let keys = self.reader.keys(yaml, &KEYS);
+        let section = Word { text: "tokens", span: yaml.span };
+        let [issuer, audience] = ["issuer", "audience"].map(|key| {
+            let value = self.reader.required(&keys, key, section);
+            self.reader.text(value).unwrap_or_default()
+        });
+        let mut attributes = Vec::new();
+        for (name, claim) in self.reader.entries(keys.get("attributes")) {
+            let attribute = self.reader.reference(name, "attribute", &self.policy.attributes);
+            attributes.extend(attribute.zip(self.reader.text(Some(claim))));
+        }
+        let user_claim = self.reader.text(keys.get("user_claim")).unwrap_or_else(|| "sub".to_owned());
+        let groups_claim = self.reader.text(keys.get("groups_claim")).unwrap_or_else(|| "groups".to_owned());
+        self.policy.tokens = self.key_source(&keys, section).map(|keys| Tokens { span: yaml.span, issuer, audience, keys, user_claim, groups_claim, attributes });
+    }
+
+    fn key_source(&mut self, keys: &Keys<'_>, section: Word<'_>) -> Option<KeySource> {
+        match (keys.get("jwks_file"), keys.get("jwks_url"), keys.get("secret_env")) {
+            (Some(file), None, None) => self.reader.word(file).map(|file| KeySource::File(self.beside_file(file))),
+            (None, url @ Some(_), None) => self.reader.text(url).map(KeySource::Url),
+            (None, None, variable @ Some(_)) => self.reader.text(variable).map(KeySource::SecretEnv),
+            _ => {
+                self.reader.error(section.span, "\"tokens\" needs exactly one of \"jwks_file\", \"jwks_url\" and \"secret_env\"");
+                None
+            }
+        }
+    }
+
+    /// A path in a policy is relative to the file that holds it.
+    pub fn beside_file(&self, path: Word<'_>) -> PathBuf {
+        let file = self.reader.sources.get(path.span.file);
+        file.and_then(|file| file.path.parent()).unwrap_or(Path::new("")).join(path.text)
+    }
+}

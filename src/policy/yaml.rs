@@ -1,0 +1,157 @@
+//! A YAML tree that keeps positions and duplicate keys, both of which `serde_yaml::Value` loses.
+
+use std::cell::Cell;
+use std::fmt;
+
+use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
+
+use super::source::Span;
+
+/// Aliases can make a small file expand without end.
+const MAX_NODES: usize = 5_000_000;
+
+#[derive(Debug, Clone)]
+pub struct Yaml {
+    pub span: Span,
+    pub value: Value,
+}
+
+#[derive(Debug, Clone)]
+pub enum Value {
+    Null,
+    Bool(bool),
+    Number(String),
+    Text(String),
+    List(Vec<Yaml>),
+    Map(Vec<(Yaml, Yaml)>),
+}
+
+impl Yaml {
+    pub fn parse(file: usize, text: &str) -> Result<Self, (Span, String)> {
+        let reader = Reader { text, near: Cell::new(Span { file, start: 0, len: 0 }), nodes: Cell::new(0) };
+        reader.deserialize(serde_yaml::Deserializer::from_str(text)).map_err(|error| {
+            let start = error.location().map_or(reader.near.get().start, |location| location.index());
+            (Span { file, start, len: 1 }, error.to_string())
+        })
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.value, Value::Null)
+    }
+
+    /// Any scalar, as text.
+    pub fn scalar(&self) -> Option<&str> {
+        match &self.value {
+            Value::Text(text) | Value::Number(text) => Some(text),
+            Value::Bool(flag) => Some(if *flag { "true" } else { "false" }),
+            _ => None,
+        }
+    }
+}
+
+struct Reader<'de> {
+    text: &'de str,
+    /// The last scalar whose position is known. It stands in for the nodes that follow it.
+    near: Cell<Span>,
+    nodes: Cell<usize>,
+}
+
+impl Reader<'_> {
+    fn node<E>(&self, value: Value) -> Result<Yaml, E> {
+        Ok(Yaml { span: self.near.get(), value })
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for &Reader<'de> {
+    type Value = Yaml;
+
+    fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Yaml, D::Error> {
+        self.nodes.set(self.nodes.get() + 1);
+        if self.nodes.get() > MAX_NODES {
+            return Err(de::Error::custom(format!("the file expands to more than {MAX_NODES} values")));
+        }
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for &Reader<'de> {
+    type Value = Yaml;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a value without a YAML tag; put text that starts with \"!\" in quotes")
+    }
+
+    /// A borrowed scalar is a slice of the file, so its address gives its position.
+    fn visit_borrowed_str<E: de::Error>(self, text: &'de str) -> Result<Yaml, E> {
+        let start = text.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
+        if start <= self.text.len() {
+            self.near.set(Span { start, len: text.len(), ..self.near.get() });
+        }
+        self.visit_str(text)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Yaml, E> {
+        self.node(Value::Text(text.to_owned()))
+    }
+
+    fn visit_bool<E: de::Error>(self, flag: bool) -> Result<Yaml, E> {
+        self.node(Value::Bool(flag))
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Yaml, E> {
+        self.visit_i128(number.into())
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Yaml, E> {
+        self.visit_i128(number.into())
+    }
+
+    fn visit_i128<E: de::Error>(self, number: i128) -> Result<Yaml, E> {
+        self.node(Value::Number(number.to_string()))
+    }
+
+    fn visit_u128<E: de::Error>(self, number: u128) -> Result<Yaml, E> {
+        self.node(Value::Number(number.to_string()))
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Yaml, E> {
+        self.node(Value::Number(number.to_string()))
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<Yaml, E> {
+        self.node(Value::Null)
+    }
+
+    fn visit_none<E: de::Error>(self) -> Result<Yaml, E> {
+        self.node(Value::Null)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Yaml, A::Error> {
+        let span = self.near.get();
+        let mut items = Vec::new();
+        while let Some(item) = access.next_element_seed(self)? {
+            items.push(item);
+        }
+        Ok(Yaml { span, value: Value::List(items) })
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Yaml, A::Error> {
+        let span = self.near.get();
+        let (mut entries, mut merged) = (Vec::new(), Vec::new());
+        while let Some((key, value)) = access.next_entry_seed(self, self)? {
+            match (key.scalar(), value.value) {
+                (Some("<<"), Value::List(maps)) => merged.extend(maps.into_iter().map(|map| map.value)),
+                (Some("<<"), map) => merged.push(map),
+                (_, other) => entries.push((key, Yaml { span: value.span, value: other })),
+            }
+        }
+        for map in merged {
+            let Value::Map(mut inherited) = map else {
+                return Err(de::Error::custom("\"<<\" takes a map or a list of maps"));
+            };
+            inherited.retain(|(key, _)| entries.iter().all(|(own, _)| own.scalar() != key.scalar()));
+            entries.extend(inherited);
+        }
+        Ok(Yaml { span, value: Value::Map(entries) })
+    }
+}

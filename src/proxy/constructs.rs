@@ -1,0 +1,100 @@
+//! The cache of constructs' values.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use super::Proxy;
+use crate::access::Access;
+use crate::catalog::SearchPath;
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::policy::{Refresh, array_text_with_nulls};
+use crate::rewrite::{Request, Style};
+use crate::upstream::read_rows;
+
+/// With more rows, the construct goes into each statement as a subquery.
+const MAX_ROWS: usize = 1_000;
+const CACHE_BYTES: u64 = 64 << 20;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct ConstructKey {
+    policy: u64,
+    id: usize,
+    /// For one that is computed once for each session.
+    client: Option<u32>,
+    /// All that its placeholders can stand for.
+    names: [Option<String>; 3],
+    attributes: BTreeMap<usize, String>,
+}
+
+impl ConstructKey {
+    pub fn new(access: &Access, id: usize, client: u32) -> Self {
+        let identity = &access.identity;
+        let is_per_session = access.rules.policy.constructs.get_index(id).is_some_and(|(_, it)| it.refresh == Refresh::PerSession);
+        let names = [Some(identity.user.clone()), Some(identity.login.clone()), identity.context.clone()];
+        Self { policy: access.rules.policy_version, id, client: is_per_session.then_some(client), names, attributes: identity.attributes.clone() }
+    }
+}
+
+pub struct Computed {
+    /// Each as an array's text. None if there are too many rows.
+    pub columns: Option<Vec<String>>,
+    expires: Option<Instant>,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<ConstructKey, Arc<Computed>> for BySize {
+    fn weight(&self, key: &ConstructKey, computed: &Arc<Computed>) -> u64 {
+        let texts = computed.columns.iter().flatten().chain(key.attributes.values()).chain(key.names.iter().flatten());
+        512 + texts.map(|it| it.len() as u64).sum::<u64>()
+    }
+}
+
+pub struct Constructs(Cache<ConstructKey, Arc<Computed>, BySize>);
+
+impl Default for Constructs {
+    fn default() -> Self {
+        Self(Cache::with_weighter(20_000, CACHE_BYTES, BySize))
+    }
+}
+
+impl Constructs {
+    pub fn get(&self, key: &ConstructKey) -> Option<Arc<Computed>> {
+        self.0.get(key).filter(|it| it.expires.is_none_or(|at| at > Instant::now()))
+    }
+
+    pub fn clear(&self) {
+        self.0.clear();
+    }
+}
+
+impl Proxy {
+    /// On a connection of Rowgate's own, so that a client's uncommitted rows never reach the cache.
+    pub(super) async fn compute_construct(&self, key: &ConstructKey, access: &Access) -> SqlResult<Arc<Computed>> {
+        let constructs = &access.rules.policy.constructs;
+        let (name, construct) = constructs.get_index(key.id).ok_or_else(|| SqlError::internal("a construct was lost"))?;
+        let all: Vec<usize> = (0..constructs.len()).collect();
+        let request = Request { inlined_constructs: &all, ..Request::new(access, SearchPath::for_policies(), Style::Wire) };
+        let query = self.rewriter.policy_query(request, &construct.sql)?.with_values(access, &[])?;
+        let started = Instant::now();
+        let read = async { read_rows(&mut *self.database.get().await?, &format!("SELECT * FROM ({}) AS construct LIMIT {}", &*query, MAX_ROWS + 1)).await };
+        let (width, rows) = read.await.map_err(|error| {
+            // The cause can quote rows that the user may not see.
+            tracing::error!(construct = ?name, %error, "a construct's query failed");
+            SqlError::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, format!("construct \"{name}\" could not be computed")).with_hint("The proxy's log has the cause.")
+        })?;
+        let columns = (rows.len() <= MAX_ROWS).then(|| (0..width).map(|column| array_text_with_nulls(rows.iter().map(|row| row.get(column)))).collect());
+        let expires = match construct.refresh {
+            Refresh::Every(interval) => Some(started + interval),
+            _ => None,
+        };
+        let computed = Arc::new(Computed { columns, expires });
+        self.constructs.0.insert(key.clone(), Arc::clone(&computed));
+        Ok(computed)
+    }
+}

@@ -1,0 +1,302 @@
+//! Moves bytes between one client, its session and a server connection, with backpressure both ways.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::BufMut;
+use tokio::time::timeout;
+
+use super::clients::{Registration, Signal};
+use super::session::{HIGH_WATER, Session, Wait, filtered_report};
+use super::{PoolMode, Proxy};
+use crate::access::identity::setting_names;
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::rewrite::housekeeping;
+use crate::upstream::{Server, ServerPool, ServerState, SettingValues, UpstreamError};
+use crate::wire::backend::{self, Report};
+use crate::wire::{Connection, Fields, put_message};
+
+/// For the proxy's own errands, none of which should take long.
+const ERRAND_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Relay<'a> {
+    proxy: &'a Proxy,
+    client: Connection,
+    registration: Registration<'a>,
+    server: Option<Server>,
+    was_pinned: bool,
+    is_stopping: bool,
+    /// The client has closed its side. What it sent before that still counts.
+    has_left: bool,
+}
+
+enum Event {
+    Progress,
+    Signal(Signal),
+    ClientGone,
+    ServerGone,
+}
+
+fn unreachable_server(error: UpstreamError) -> SqlError {
+    tracing::error!(%error, "no server connection");
+    SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot connect to the database").with_hint("The proxy's log has the cause.")
+}
+
+impl<'a> Relay<'a> {
+    pub fn new(proxy: &'a Proxy, client: Connection, registration: Registration<'a>) -> Self {
+        Self { proxy, client, registration, server: None, was_pinned: false, is_stopping: false, has_left: false }
+    }
+
+    pub async fn run(mut self, mut session: Box<Session>) {
+        let mut outcome = Box::pin(self.welcome(&mut session)).await;
+        while outcome.is_ok() {
+            match self.exchange(&mut session).await {
+                Ok(Wait::Thread) => {
+                    let mut input = std::mem::take(&mut self.client.input);
+                    session.fetched.may_block = true;
+                    let work = tokio::task::spawn_blocking(move || (session.client_bytes(&mut input).map(drop), session, input));
+                    let Ok(done) = work.await else { return };
+                    (outcome, session, self.client.input) = done;
+                }
+                Ok(_) => break,
+                Err(error) => outcome = Err(error),
+            }
+        }
+        Box::pin(self.finish(&mut session, outcome.err())).await;
+    }
+
+    /// Ends the login: checks the startup settings, and reports the server's parameters under them.
+    async fn welcome(&mut self, session: &mut Session) -> SqlResult<()> {
+        while let Some(wait) = session.check_initial_settings()? {
+            self.fetch(session, wait).await;
+        }
+        let settings = session.setting_values().iter().filter(|(name, _)| !name.starts_with("rowgate."));
+        let key: SettingValues = settings.map(|(name, value)| (name.clone(), value.clone())).collect();
+        match self.proxy.greetings.get(&key) {
+            Some(parameters) => session.report(&parameters),
+            None => {
+                self.attach(session).await?;
+                self.proxy.greetings.insert(key, session.server.as_ref().map(|it| Arc::clone(&it.parameters)).unwrap_or_default());
+                self.release(session);
+            }
+        }
+        put_message(&mut session.to_client, b'K', |out| {
+            out.put_u32(self.registration.id);
+            out.put_u32(self.registration.secret);
+        });
+        backend::ready(&mut session.to_client, b'I');
+        Ok(())
+    }
+
+    /// Returns when the client leaves, or when its next message needs another thread.
+    async fn exchange(&mut self, session: &mut Session) -> SqlResult<Wait> {
+        loop {
+            if let Some(server) = &mut self.server {
+                session.server_bytes(&mut server.connection.input)?;
+            }
+            if std::mem::take(&mut session.needs_catalog) {
+                Box::pin(self.proxy.follow_catalog()).await;
+            }
+            let is_idle = !session.is_busy() && !session.is_in_transaction();
+            if is_idle && self.is_stopping {
+                return Err(SqlError::new(sqlstate::ADMIN_SHUTDOWN, "terminating connection because rowgate is shutting down"));
+            } else if is_idle && self.server.is_some() && self.proxy.options.pool_mode == PoolMode::Transaction {
+                self.give_back(session).await;
+            }
+            let wants_input = match session.client_bytes(&mut self.client.input)? {
+                wait @ (Wait::Thread | Wait::Nothing) => return Ok(wait),
+                Wait::Input if self.has_left => return Ok(Wait::Nothing),
+                Wait::Input => true,
+                // Reading on is how a client that has vanished is noticed.
+                Wait::Replies => self.client.input.len() < HIGH_WATER,
+                wait => {
+                    self.fetch(session, wait).await;
+                    continue;
+                }
+            };
+            match poll_fn(|context| self.poll(context, session, wants_input)).await {
+                Event::Progress => {}
+                Event::Signal(signal) => Box::pin(self.heed(session, signal)).await?,
+                Event::ClientGone => return Ok(Wait::Nothing),
+                Event::ServerGone => {
+                    self.server.take().map(ServerPool::discard);
+                    return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, "the connection to the database was lost"));
+                }
+            }
+        }
+    }
+
+    fn poll(&mut self, context: &mut Context<'_>, session: &mut Session, wants_input: bool) -> Poll<Event> {
+        let was_full = session.to_server.len() >= HIGH_WATER || session.to_client.len() >= HIGH_WATER;
+        if let Some(server) = &mut self.server
+            && let Poll::Ready(Err(_)) = server.connection.poll_write(context, &mut session.to_server)
+        {
+            // The server may have said why it left.
+            session.to_server.clear();
+        }
+        if let Poll::Ready(Err(_)) = self.client.poll_write(context, &mut session.to_client) {
+            return Poll::Ready(Event::ClientGone);
+        }
+        if let Poll::Ready(Some(signal)) = self.registration.signals.poll_recv(context) {
+            return Poll::Ready(Event::Signal(signal));
+        }
+        let mut has_moved = was_full && session.to_server.len() < HIGH_WATER && session.to_client.len() < HIGH_WATER;
+        if let Some(server) = self.server.as_mut().filter(|_| session.to_client.len() < HIGH_WATER) {
+            match server.connection.poll_read(context) {
+                Poll::Ready(Err(_)) => return Poll::Ready(Event::ServerGone),
+                read => has_moved |= read.is_ready(),
+            }
+        }
+        if wants_input && !self.has_left {
+            let read = self.client.poll_read(context);
+            self.has_left = matches!(read, Poll::Ready(Err(_)));
+            has_moved |= read.is_ready();
+        }
+        if !has_moved && !session.is_busy() {
+            self.client.rest();
+            [&mut session.to_client, &mut session.to_server].into_iter().for_each(Connection::shrink);
+        }
+        if has_moved { Poll::Ready(Event::Progress) } else { Poll::Pending }
+    }
+
+    async fn heed(&mut self, session: &mut Session, signal: Signal) -> SqlResult<()> {
+        match signal {
+            Signal::Cancel(_until_sent) if session.awaits_replies() => self.cancel().await,
+            Signal::Cancel(_) => {}
+            Signal::Reloaded => session.check_login(&self.proxy.rules.load())?,
+            Signal::Shutdown => self.is_stopping = true,
+        }
+        Ok(())
+    }
+
+    async fn cancel(&self) {
+        if let Some(server) = &self.server
+            && !matches!(timeout(ERRAND_TIMEOUT, self.proxy.servers.cancel(server)).await, Ok(Ok(())))
+        {
+            tracing::warn!(client = self.registration.id, "a cancel request did not reach the database");
+        }
+    }
+
+    async fn fetch(&mut self, session: &mut Session, wait: Wait) {
+        match wait {
+            Wait::Server => session.fetched.failure = self.attach(session).await.err(),
+            Wait::TokenKeys => {
+                Box::pin(self.proxy.refresh_token_keys()).await;
+                session.fetched.token_keys = true;
+            }
+            Wait::Construct(key, access) => {
+                let computed = Box::pin(self.proxy.compute_construct(&key, &access)).await;
+                session.fetched.constructs.push((key, computed));
+            }
+            _ => {}
+        }
+    }
+
+    async fn attach(&mut self, session: &mut Session) -> SqlResult<()> {
+        let mut server = Box::pin(self.wait_for_server(session)).await?;
+        let mut state = server.state.take().unwrap_or_default();
+        let version = self.proxy.rules.load().policy_version;
+        if state.defined_for != Some(version) || state.settings != *session.setting_values() {
+            let outcome = Box::pin(self.configure(&mut server, &mut state, session)).await?;
+            if let Err(error) = outcome {
+                server.state = Some(state);
+                return Err(error);
+            }
+            state.defined_for = Some(version);
+        }
+        session.report(&state.parameters);
+        (self.server, session.server) = (Some(server), Some(state));
+        Ok(())
+    }
+
+    async fn wait_for_server(&mut self, session: &mut Session) -> SqlResult<Server> {
+        let options = &self.proxy.options;
+        let mut waiting = std::pin::pin!(timeout(options.pool_timeout, self.proxy.servers.get()));
+        loop {
+            // The answer to the last transaction must not wait for the next one's connection.
+            let event = poll_fn(|context| {
+                let _ = self.client.poll_write(context, &mut session.to_client);
+                match waiting.as_mut().poll(context) {
+                    Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
+                    Poll::Pending => self.registration.signals.poll_recv(context).map(Err),
+                }
+            });
+            match event.await {
+                Ok(Ok(server)) => return server.map_err(unreachable_server),
+                Ok(Err(_)) => {
+                    tracing::warn!(client = self.registration.id, "no server connection became free in time");
+                    let message = format!("timed out after {:?} waiting for a server connection: all {} in the pool are in use", options.pool_timeout, options.pool_size);
+                    return Err(SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, message).with_hint("Raise --pool-size, or use --pool-mode transaction."));
+                }
+                Err(Some(Signal::Cancel(_))) => return Err(SqlError::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request")),
+                Err(signal) => self.is_stopping |= matches!(signal, Some(Signal::Shutdown)),
+            }
+        }
+    }
+
+    /// Gives the server connection this client's settings. The inner error leaves the connection as it was.
+    async fn configure(&self, server: &mut Server, state: &mut ServerState, session: &mut Session) -> SqlResult<SqlResult<()>> {
+        let (rules, wanted) = (self.proxy.rules.load_full(), Arc::clone(session.setting_values()));
+        // SHOW fails on a setting that has never been set.
+        let undefined = setting_names(&rules.policy).filter(|_| state.defined_for != Some(rules.policy_version));
+        let own: Vec<String> = undefined.map(|name| format!("rowgate.{}", name.to_ascii_lowercase())).collect();
+        let stale = state.settings.keys().chain(&own).filter(|name| !wanted.contains_key(*name)).map(|name| (name.as_str(), None, false));
+        let fresh = wanted.iter().filter(|(name, value)| state.settings.get(*name) != Some(value)).map(|(name, value)| (name.as_str(), Some(value.as_str()), false));
+        let sql = housekeeping::configure(stale.chain(fresh));
+        let outcome = timeout(ERRAND_TIMEOUT, server.run(state, &sql)).await.unwrap_or_else(|_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into()));
+        let Err(body) = outcome.map_err(unreachable_server)? else {
+            state.settings = wanted;
+            return Ok(Ok(()));
+        };
+        let report = filtered_report(Report::read(Fields(&body))?, None, session.encoding());
+        Ok(Err(SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, report.text(b'M'))))
+    }
+
+    async fn give_back(&mut self, session: &mut Session) {
+        match session.pinned_by() {
+            Some(reason) if !self.was_pinned => tracing::info!(client = self.registration.id, login = ?session.login, reason, "pinned to its server connection"),
+            Some(_) => {}
+            None if self.was_pinned => Box::pin(self.clean_and_release(session)).await,
+            None => self.release(session),
+        }
+        self.was_pinned = self.server.is_some();
+    }
+
+    fn release(&mut self, session: &mut Session) {
+        if let Some(mut server) = self.server.take() {
+            server.state = session.detach();
+        }
+    }
+
+    /// Leaves nothing of this client on the connection, or else closes it.
+    async fn clean_and_release(&mut self, session: &mut Session) {
+        let (Some(mut server), Some(mut state)) = (self.server.take(), session.detach()) else { return };
+        let rollback = session.is_in_transaction().then(housekeeping::rollback);
+        for sql in rollback.into_iter().chain([housekeeping::discard_all()]) {
+            if !matches!(timeout(ERRAND_TIMEOUT, server.run(&mut state, &sql)).await, Ok(Ok(Ok(())))) {
+                return ServerPool::discard(server);
+            }
+        }
+        server.state = Some(Box::new(ServerState { parameters: state.parameters, ..ServerState::default() }));
+    }
+
+    async fn finish(&mut self, session: &mut Session, error: Option<SqlError>) {
+        // An error without a message has reached the client already, in the server's own words.
+        if let Some(error) = error.as_ref().filter(|it| !it.message.is_empty() && !session.is_mid_message()) {
+            tracing::info!(client = self.registration.id, login = ?session.login, sqlstate = error.code, "connection ended");
+            let encoding = session.encoding();
+            backend::error(&mut session.to_client, "FATAL", error, encoding);
+        }
+        if session.awaits_replies() {
+            self.cancel().await;
+        }
+        // Closing the connection rolls back whatever was under way.
+        if session.is_busy() || error.is_some_and(|it| it.code != sqlstate::ADMIN_SHUTDOWN) {
+            self.server.take().map(ServerPool::discard);
+        }
+        self.clean_and_release(session).await;
+        let _ = timeout(Duration::from_secs(1), self.client.write(&mut session.to_client)).await;
+    }
+}

@@ -1,0 +1,52 @@
+//! What logins and tokens are checked against. Nothing here has `Debug`.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
+
+use ring::hmac;
+
+use super::tokens::{Keys, TokenError, Verified};
+use crate::policy::{Credential, Diagnostics, Policy, Verifier, hash_password};
+
+pub struct Secrets {
+    /// By the name of the variable.
+    from_environment: HashMap<String, Verifier>,
+    pub keys: Option<Keys>,
+}
+
+impl Secrets {
+    pub async fn read(policy: &Policy) -> Result<Self, Diagnostics> {
+        let (mut from_environment, mut problems) = (HashMap::new(), Vec::new());
+        for user in policy.users.values() {
+            let Some(Credential::Environment(variable)) = &user.credential else { continue };
+            let text = std::env::var(variable).ok().filter(|it| !it.is_empty());
+            match text {
+                Some(_) if from_environment.contains_key(variable) => {}
+                Some(text) => from_environment.extend(Verifier::parse(&text).or_else(|| Verifier::parse(&hash_password(&text))).map(|it| (variable.clone(), it))),
+                None => problems.push(policy.diagnostic(user.span, format!("the environment variable {variable} is not set"))),
+            }
+        }
+        let mut keys = None;
+        if let Some(tokens) = &policy.tokens {
+            keys = Keys::read(&tokens.keys).await.map_err(|cause| problems.push(policy.diagnostic(tokens.span, format!("cannot read the tokens' keys: {cause}")))).ok();
+        }
+        Diagnostics::into_result(problems).map(|()| Self { from_environment, keys })
+    }
+
+    /// For a user who cannot log in, one that no password matches, with a salt that is the same each time.
+    pub fn verifier(&self, policy: &Policy, user: &str) -> Verifier {
+        static SALT_KEY: LazyLock<hmac::Key> = LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &super::clients::random::<32>().unwrap_or_default()));
+        let known = match policy.users.get(user).and_then(|it| it.credential.as_ref()) {
+            Some(Credential::Verifier(verifier)) => Some(verifier),
+            Some(Credential::Environment(variable)) => self.from_environment.get(variable),
+            None => None,
+        };
+        let salt = hmac::sign(&SALT_KEY, user.as_bytes()).as_ref().iter().take(16).copied().collect();
+        known.cloned().unwrap_or(Verifier { iterations: 4096, salt, stored_key: vec![0; 32], server_key: vec![0; 32] })
+    }
+
+    pub fn verify_token(&self, policy: &Policy, token: &str) -> Result<Arc<Verified>, TokenError> {
+        let (keys, tokens) = self.keys.as_ref().zip(policy.tokens.as_ref()).ok_or(TokenError::UnknownKey)?;
+        keys.verify(policy, tokens, token)
+    }
+}

@@ -1,0 +1,146 @@
+//! Follows what a statement does to the client's state.
+
+use std::sync::Arc;
+
+use super::extended::Statement;
+use super::replies::Undo;
+use super::settings::Block;
+use super::standing::Standing;
+use super::{Session, Step, Stop, Wait};
+use crate::access::{Access, boolean};
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::rewrite::housekeeping::{self, Reset};
+use crate::rewrite::{Argument, Assignment, Effect, Plan, ServerSql};
+use crate::wire::Encoding;
+
+#[derive(Clone)]
+pub struct Cursor {
+    pub access: Arc<Access>,
+    pub holdable: bool,
+}
+
+/// An assignment with its parameters filled in.
+#[derive(Clone)]
+pub struct Change {
+    name: String,
+    value: Option<String>,
+    is_local: bool,
+    /// The server does not know the value that this goes back to.
+    restores_initial: bool,
+}
+
+impl Session {
+    /// `parameter` gives a bound value as text.
+    pub(super) fn changes(&self, plan: &Plan, parameter: impl Fn(usize) -> SqlResult<Option<String>>) -> SqlResult<Vec<Change>> {
+        let Effect::Set(assignments) = &plan.effect else { return Ok(Vec::new()) };
+        let text = |argument: &Argument| match argument {
+            Argument::Text(text) => Ok(Some(text.clone())),
+            Argument::Parameter(number) => parameter(*number),
+            Argument::Default | Argument::Null => Ok(None),
+        };
+        let change = |Assignment { name, value, is_local }: &Assignment| {
+            let name = text(name)?.unwrap_or_default().to_ascii_lowercase();
+            let is_local = text(is_local)?.map_or(Some(false), |it| boolean(it.trim()));
+            let is_local = is_local.ok_or_else(|| SqlError::new(sqlstate::INVALID_TEXT_REPRESENTATION, "the last argument of set_config() must be true or false"))?;
+            let initial = self.settings.initial.get(&name).filter(|_| *value == Argument::Default).cloned();
+            Ok(Change { restores_initial: initial.is_some(), value: initial.or(text(value)?), name, is_local })
+        };
+        assignments.iter().map(change).collect()
+    }
+
+    /// What to send in place of a reset, since the client's startup settings were set like any others.
+    pub(super) fn reset_statement(&self, plan: &Plan, changes: &[Change]) -> Option<ServerSql> {
+        let initial = || self.settings.initial.iter().map(|(name, value)| (name.as_str(), Some(value.as_str()), false));
+        match (&plan.effect, changes) {
+            (Effect::ResetAll, _) => Some(housekeeping::reset(Reset::AllSettings, initial())),
+            (Effect::DiscardAll, _) => Some(housekeeping::reset(Reset::Session, initial())),
+            (_, [change]) if change.restores_initial => Some(housekeeping::reset(Reset::Named, [(change.name.as_str(), change.value.as_deref(), change.is_local)])),
+            _ => None,
+        }
+    }
+
+    /// Changes the state as if the statement had succeeded. On any error, nothing has changed.
+    pub(super) fn apply(&mut self, plan: &Plan, changes: &[Change], standing: &Standing) -> Step<Vec<Undo>> {
+        let mut undo = Vec::new();
+        if let Err(stop) = self.apply_effect(plan, changes, standing, &mut undo) {
+            self.undo(undo);
+            return Err(stop);
+        }
+        self.pin = self.pin.or(plan.findings.pin);
+        Ok(undo)
+    }
+
+    fn apply_effect(&mut self, plan: &Plan, changes: &[Change], standing: &Standing, undo: &mut Vec<Undo>) -> Step {
+        if matches!(plan.effect, Effect::Transaction(_) | Effect::Set(_) | Effect::ResetAll | Effect::DiscardAll) {
+            // An earlier batch may yet fail, and so change what this one does.
+            if self.batches_in_flight > 0 {
+                return Err(Stop::Wait(Wait::Replies));
+            }
+            undo.push(Undo::Settings(Box::new(self.settings.clone())));
+        }
+        match &plan.effect {
+            Effect::None | Effect::CopyIn(_) => {}
+            Effect::ChangesSchema => self.changed_schema = true,
+            Effect::Transaction(command) => self.settings.follow(command),
+            Effect::Set(_) => self.set(changes, standing)?,
+            Effect::ResetAll => self.settings.reset_all(),
+            Effect::DiscardAll if self.settings.block == Block::Open => {
+                return Err(SqlError::new(sqlstate::ACTIVE_SQL_TRANSACTION, "DISCARD ALL cannot run inside a transaction block").into());
+            }
+            Effect::DiscardAll => {
+                self.settings.reset_all();
+                undo.push(Undo::Pin(self.pin.take()));
+                undo.extend(self.statements.drain().map(|(name, it)| Undo::Statement(name, Some(it))));
+                undo.extend(self.cursors.drain().map(|(name, it)| Undo::Cursor(name, Some(it))));
+                undo.extend(self.channels.drain().map(Undo::Channel));
+            }
+            Effect::Prepare { name, sql, parameter_types } => {
+                undo.push(self.add_statement(name.as_bytes(), Arc::new(Statement::new(sql.clone(), parameter_types.clone())))?);
+            }
+            Effect::Deallocate(Some(name)) => {
+                let statement = self.statement(name.as_bytes())?;
+                self.statements.remove(name.as_bytes());
+                undo.push(Undo::Statement(name.clone().into_bytes(), Some(statement)));
+            }
+            Effect::Deallocate(None) => undo.extend(self.statements.extract_if(|name, _| !name.is_empty()).map(|(name, it)| Undo::Statement(name, Some(it)))),
+            Effect::Declare { cursor, holdable } => {
+                let declared = Cursor { access: Arc::clone(&standing.access), holdable: *holdable };
+                undo.push(Undo::Cursor(cursor.clone(), self.cursors.insert(cursor.clone(), declared)));
+            }
+            Effect::Fetch(name) => self.check_owner(name.as_bytes(), &standing.access)?,
+            Effect::Close(name) => {
+                let closed = self.cursors.extract_if(|it, _| name.as_ref().is_none_or(|name| name == it));
+                undo.extend(closed.map(|(name, it)| Undo::Cursor(name, Some(it))));
+            }
+            Effect::Listen(channel) => drop(self.channels.insert(channel.clone())),
+            Effect::Unlisten(name) => undo.extend(self.channels.extract_if(|it| name.as_ref().is_none_or(|name| name == it)).map(Undo::Channel)),
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, changes: &[Change], standing: &Standing) -> Step {
+        for Change { name, value, is_local, .. } in changes {
+            standing.access.check_server_setting(name, value.as_deref())?;
+            if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
+                Encoding::named(encoding)?;
+            }
+            if matches!(name.as_str(), "role" | "session_authorization") && value.is_some() {
+                self.pin = Some("SET ROLE");
+            } else if !name.starts_with("transaction_") && name != "seed" || name == "transaction_timeout" {
+                self.settings.set(name, value.as_deref(), *is_local);
+            }
+        }
+        let own: Vec<String> = changes.iter().map(|it| &it.name).filter(|it| it.starts_with("rowgate.")).cloned().collect();
+        if own.is_empty() { Ok(()) } else { self.check_own_settings(&own) }
+    }
+
+    /// A cursor or portal holds the rows of the end user who opened it.
+    pub(super) fn check_owner(&self, name: &[u8], access: &Arc<Access>) -> SqlResult<()> {
+        let cursor = std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
+        let owners = cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.access));
+        if owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity) {
+            return Ok(());
+        }
+        Err(access.denied(format!("use cursor \"{}\"", String::from_utf8_lossy(name))).with_detail("It was opened for another end user, or with other roles or attributes."))
+    }
+}

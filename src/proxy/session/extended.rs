@@ -1,0 +1,284 @@
+//! The extended protocol. A prepared statement is its text: it is rewritten for whoever the user is at Bind.
+
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use super::effects::Change;
+use super::replies::{Awaits, Reply, Shown, Undo};
+use super::standing::{Standing, UserValues};
+use super::{LONG_STATEMENT, Session, Step, Stop, Wait};
+use crate::access::{Access, Values};
+use crate::catalog::{Oid, oids};
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::policy::Placeholder;
+use crate::rewrite::{CheckColumn, Effect, MAX_PARAMETERS, Plan, Rewritten, ServerSql, housekeeping, is_safe_pattern};
+use crate::upstream::StatementKey;
+use crate::wire::frontend::{self, Bind, PORTAL, Parse, STATEMENT};
+use crate::wire::{Fields, backend, violation};
+
+pub struct Statement {
+    pub sql: String,
+    pub types: Vec<Oid>,
+    /// The plan from which the client first learnt the result's columns.
+    described: OnceLock<Arc<Plan>>,
+    /// What the last Bind came to, which holds for as long as the standing does.
+    last: Mutex<Option<(Arc<Standing>, Arc<Bound>)>>,
+}
+
+impl Statement {
+    pub fn new(sql: String, types: Vec<Oid>) -> Self {
+        Self { sql, types, described: OnceLock::new(), last: Mutex::new(None) }
+    }
+}
+
+/// A statement as the server is to get it.
+struct Bound {
+    plan: Arc<Plan>,
+    key: Arc<StatementKey>,
+    /// How many parameters are the client's. The user's values follow them.
+    parameters: usize,
+    added: Vec<Vec<u8>>,
+    /// For a staged COPY: the statement before it and those after.
+    steps: Vec<ServerSql>,
+}
+
+pub struct Portal {
+    pub access: Arc<Access>,
+    bound: Arc<Bound>,
+    /// Until its first Execute.
+    changes: Option<Vec<Change>>,
+}
+
+impl Session {
+    pub(super) fn parse(&mut self, body: Fields<'_>) -> Step {
+        let parse = Parse::read(body).map_err(Stop::Fatal)?;
+        let standing = self.standing()?;
+        if parse.name.is_empty() {
+            self.statements.remove(parse.name);
+        }
+        let statement = Arc::new(Statement::new(standing.encoding.decode(parse.sql)?.into_owned(), parse.types));
+        let key = match self.outline(&standing, &statement) {
+            Ok(bound) => bound.key,
+            // Rights count at Bind, by when the end user may be another.
+            Err(error) if matches!(error.code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_AUTHORIZATION) && !parse.name.is_empty() => {
+                Arc::new(StatementKey::new(housekeeping::nothing(), Vec::new(), String::new()))
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let sql = standing.encoding.encode(&key.sql)?;
+        let undo = self.add_statement(parse.name, statement)?;
+        // Parsing again reports the statement's errors now, and replaces a plan that a migration has made stale.
+        let undo = if parse.name.is_empty() { Vec::new() } else { vec![undo] };
+        self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..Reply::to(Awaits::Parse) });
+        Ok(())
+    }
+
+    pub(super) fn add_statement(&mut self, name: &[u8], statement: Arc<Statement>) -> SqlResult<Undo> {
+        if self.statements.contains_key(name) {
+            return Err(SqlError::new(sqlstate::DUPLICATE_PREPARED_STATEMENT, format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name))));
+        }
+        Ok(Undo::Statement(name.to_vec(), self.statements.insert(name.to_vec(), statement)))
+    }
+
+    pub(super) fn statement(&self, name: &[u8]) -> SqlResult<Arc<Statement>> {
+        self.statements.get(name).cloned().ok_or_else(|| {
+            let named = if name.is_empty() { "unnamed prepared statement".to_owned() } else { format!("prepared statement \"{}\"", String::from_utf8_lossy(name)) };
+            SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("{named} does not exist"))
+        })
+    }
+
+    /// Enough to parse and describe the statement, which needs none of the user's values.
+    fn outline(&self, standing: &Standing, statement: &Statement) -> SqlResult<Bound> {
+        let rewritten = self.plan(standing, &statement.sql, &statement.types, true, &[])?;
+        let parameters = rewritten.plan.findings.parameters.max(statement.types.len());
+        let sql = if takes_values_as_parameters(&rewritten.plan, parameters) { rewritten.with_parameters(parameters)? } else { rewritten.with_stand_ins()? };
+        if !rewritten.plan.findings.columns.is_empty() {
+            statement.described.get_or_init(|| Arc::clone(&rewritten.plan));
+        }
+        let key = Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone()));
+        Ok(Bound { plan: rewritten.plan, key, parameters, added: Vec::new(), steps: Vec::new() })
+    }
+
+    fn bound(&self, standing: &Arc<Standing>, statement: &Statement, trusts_patterns: bool) -> Step<Arc<Bound>> {
+        let mut last = statement.last.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, bound)) = last.as_ref().filter(|(it, _)| Arc::ptr_eq(it, standing) && trusts_patterns) {
+            return Ok(Arc::clone(bound));
+        }
+        if statement.sql.len() > LONG_STATEMENT && !self.fetched.may_block {
+            return Err(Stop::Wait(Wait::Thread));
+        }
+        let (rewritten, values) = self.rewrite(standing, &statement.sql, &statement.types, trusts_patterns)?;
+        if statement.described.get().is_some_and(|described| described.findings.has_other_columns(&rewritten.plan.findings)) {
+            return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, backend::STALE_STATEMENT).into());
+        }
+        let bound = Arc::new(self.with_values(standing, statement, &rewritten, &values)?);
+        if trusts_patterns && !values.has_constructs() && !bound.plan.findings.is_one_off {
+            *last = Some((Arc::clone(standing), Arc::clone(&bound)));
+        }
+        Ok(bound)
+    }
+
+    fn with_values(&self, standing: &Standing, statement: &Statement, rewritten: &Rewritten<'_>, values: &UserValues) -> SqlResult<Bound> {
+        let plan = Arc::clone(&rewritten.plan);
+        let parameters = plan.findings.parameters.max(statement.types.len());
+        let (mut added, mut steps) = (Vec::new(), Vec::new());
+        let sql = if let Some(reset) = self.reset_statement(&plan, &self.changes(&plan, |_| Ok(None))?) {
+            reset
+        } else if takes_values_as_parameters(&plan, parameters) {
+            for number in &plan.sql.placeholders {
+                added.push(standing.encoding.encode(values.value(Placeholder::numbered(*number))?)?.into_owned());
+            }
+            rewritten.with_parameters(parameters)?
+        } else {
+            rewritten.with_values(values)?
+        };
+        if let Effect::CopyIn(Some(staging)) = &plan.effect {
+            steps = [&staging.create, &staging.insert, &staging.drop].into_iter().map(|it| it.with_values(values, &[])).collect::<SqlResult<_>>()?;
+        }
+        Ok(Bound { key: Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone())), plan, parameters, added, steps })
+    }
+
+    pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
+        let bind = Bind::read(body).map_err(Stop::Fatal)?;
+        let (standing, statement) = (self.standing()?, self.statement(bind.statement)?);
+        let mut bound = self.bound(&standing, &statement, true)?;
+        let patterns = &bound.plan.findings.pattern_parameters;
+        if !patterns.is_empty() && bind.values().zip(1..).any(|(value, number)| patterns.contains(&number) && !value.is_none_or(is_safe_pattern)) {
+            bound = self.bound(&standing, &statement, false)?;
+        }
+        if bind.count != bound.parameters && !bound.added.is_empty() {
+            let name = String::from_utf8_lossy(bind.statement);
+            let message = format!("bind message supplies {} parameters, but prepared statement \"{name}\" requires {}", bind.count, bound.parameters);
+            return Err(SqlError::new(sqlstate::PROTOCOL_VIOLATION, message).into());
+        }
+        let changes = self.changes(&bound.plan, |number| parameter_text(&bind, &statement, &standing, number))?;
+        let name = self.prepared(&standing, &bound.key, bind.statement.is_empty())?;
+        bind.write(&mut self.to_server, name.as_bytes(), &bound.added, bound.plan.findings.check_column == CheckColumn::AfterOthers);
+        let mut reply = Reply::to(Awaits::Bind).about(&bound.plan, &standing.access);
+        let old = self.portals.insert(bind.portal.to_vec(), Portal { access: Arc::clone(&standing.access), bound, changes: Some(changes) });
+        if !bind.portal.is_empty() {
+            reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
+        }
+        self.expect(reply);
+        Ok(())
+    }
+
+    /// The statement's name on the server, after parsing it there if need be.
+    fn prepared(&mut self, standing: &Standing, key: &Arc<StatementKey>, is_unnamed: bool) -> SqlResult<Arc<str>> {
+        let statements = &mut self.server().statements;
+        let known = if is_unnamed { statements.unnamed.as_ref().filter(|it| *it == key).map(|_| Arc::default()) } else { statements.name_of(key) };
+        match known {
+            Some(name) => Ok(name),
+            None => Ok(self.send_parse(key, &standing.encoding.encode(&key.sql)?, is_unnamed, Reply::hidden(Awaits::Parse))),
+        }
+    }
+
+    fn send_parse(&mut self, key: &Arc<StatementKey>, sql: &[u8], is_unnamed: bool, mut reply: Reply) -> Arc<str> {
+        let statements = &mut self.server().statements;
+        let name = if is_unnamed { Arc::default() } else { statements.add(key) };
+        if is_unnamed {
+            statements.unnamed = Some(Arc::clone(key));
+        } else {
+            reply.undo.push(Undo::Prepared(Arc::clone(key)));
+        }
+        for old in std::mem::take(&mut statements.to_close) {
+            frontend::close(&mut self.to_server, STATEMENT, old.as_bytes());
+            self.expect(Reply { undo: vec![Undo::Closed(old)], ..Reply::hidden(Awaits::Close) });
+        }
+        frontend::parse(&mut self.to_server, name.as_bytes(), sql, &key.types);
+        self.expect(reply);
+        name
+    }
+
+    pub(super) fn describe(&mut self, body: Fields<'_>) -> Step {
+        let (kind, name) = kind_and_name(body).map_err(Stop::Fatal)?;
+        if kind == PORTAL {
+            frontend::describe(&mut self.to_server, kind, name);
+            let plan = self.portals.get(name).map(|it| Arc::clone(&it.bound.plan));
+            self.expect(Reply { plan, ..Reply::to(Awaits::Description) });
+            return Ok(());
+        }
+        let (standing, statement) = (self.standing()?, self.statement(name)?);
+        if statement.sql.len() > LONG_STATEMENT && !self.fetched.may_block {
+            return Err(Stop::Wait(Wait::Thread));
+        }
+        let bound = self.outline(&standing, &statement)?;
+        let name = self.prepared(&standing, &bound.key, name.is_empty())?;
+        frontend::describe(&mut self.to_server, kind, name.as_bytes());
+        let parameters = if bound.plan.sql.placeholders.is_empty() { MAX_PARAMETERS } else { bound.parameters };
+        self.expect(Reply { parameters, ..Reply::to(Awaits::Description).about(&bound.plan, &standing.access) });
+        Ok(())
+    }
+
+    pub(super) fn execute(&mut self, mut body: Fields<'_>) -> Step {
+        let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
+        let standing = self.standing()?;
+        let mut reply = Reply::to(Awaits::Execute);
+        let Some(portal) = self.portals.get_mut(name) else {
+            // A cursor, or a portal that the server will say does not exist.
+            self.check_owner(name, &standing.access)?;
+            frontend::execute(&mut self.to_server, name, row_limit);
+            self.expect(reply);
+            return Ok(());
+        };
+        let (bound, changes) = (Arc::clone(&portal.bound), portal.changes.take());
+        let applied = standing.allows(&bound.plan).map_err(Stop::from).and_then(|()| {
+            // A pipeline may bind all of its statements before it runs the first.
+            if matches!(bound.plan.effect, Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. }) {
+                self.check_owner(name, &standing.access)?;
+            }
+            changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))
+        });
+        reply.undo = applied.inspect_err(|_| self.portals.get_mut(name).into_iter().for_each(|it| it.changes.clone_from(&changes)))?;
+        reply = reply.about(&bound.plan, &standing.access);
+        if let Some((before, after)) = bound.steps.split_first() {
+            self.stage_copy(before, after, &reply, standing.encoding)?;
+            reply.shown = Shown::HoldingTag;
+        }
+        if bound.plan.findings.check_column == CheckColumn::Alone {
+            row_limit = 0;
+        }
+        frontend::execute(&mut self.to_server, name, row_limit);
+        self.copy.note(&reply);
+        self.expect(reply);
+        Ok(())
+    }
+
+    pub(super) fn close(&mut self, body: Fields<'_>) -> Step {
+        let (kind, name) = kind_and_name(body).map_err(Stop::Fatal)?;
+        let mut reply = Reply::to(Awaits::Close);
+        if kind == PORTAL {
+            reply.undo.extend(self.portals.remove(name).map(|it| Undo::Portal(name.to_vec(), Some(it))));
+            frontend::close(&mut self.to_server, kind, name);
+        } else {
+            reply.undo.extend(self.statements.remove(name).map(|it| Undo::Statement(name.to_vec(), Some(it))));
+            // The server's statement is shared. Closing one that does not exist keeps the answer in its place.
+            frontend::close(&mut self.to_server, kind, b"rowgate nothing");
+        }
+        self.expect(reply);
+        Ok(())
+    }
+}
+
+fn takes_values_as_parameters(plan: &Plan, taken: usize) -> bool {
+    !plan.findings.is_utility && taken + plan.sql.placeholders.len() <= MAX_PARAMETERS
+}
+
+fn kind_and_name(mut body: Fields<'_>) -> SqlResult<(u8, &[u8])> {
+    match (body.byte()?, body.text()?) {
+        (kind @ (STATEMENT | PORTAL), name) => body.end().map(|()| (kind, name)),
+        (kind, _) => Err(violation(format!("unknown kind {kind} to describe or close"))),
+    }
+}
+
+/// An argument of `set_config`, as the server will read it.
+fn parameter_text(bind: &Bind<'_>, statement: &Statement, standing: &Standing, number: usize) -> SqlResult<Option<String>> {
+    let position = number.saturating_sub(1);
+    let Some(value) = bind.values().nth(position).flatten() else { return Ok(None) };
+    let signed = || value.iter().skip(1).fold(i64::from(value.first().copied().unwrap_or_default().cast_signed()), |sum, byte| sum << 8 | i64::from(*byte));
+    Ok(Some(match (statement.types.get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
+        (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
+        (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
+        (_, false, _) | (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, true, _) => standing.encoding.decode(value)?.into_owned(),
+        _ => return Err(SqlError::unsupported("a binary parameter of this type in set_config()").with_hint("Pass it as text.")),
+    }))
+}

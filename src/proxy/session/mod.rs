@@ -1,0 +1,332 @@
+//! One client's state machine. It does no I/O: messages go in, and bytes come out for either side.
+//!
+//! A statement changes the client's state as soon as it is sent. If it fails, the server skips the rest of its
+//! batch, and the changes are undone. So no batch starts while an earlier one may still be undone.
+
+mod copy;
+mod effects;
+mod extended;
+mod replies;
+mod responses;
+mod settings;
+mod simple;
+mod standing;
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+
+use bytes::{Buf, BytesMut};
+
+use self::copy::CopyIn;
+use self::effects::Cursor;
+use self::extended::{Portal, Statement};
+use self::replies::{Awaits, Reply};
+pub use self::responses::filtered_report;
+use self::settings::{Block, Settings};
+use self::standing::Standing;
+use super::Proxy;
+use super::constructs::{Computed, ConstructKey};
+use crate::access::Access;
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::rewrite::{self, MAX_STATEMENT_BYTES};
+use crate::upstream::{Parameters, ServerState, SettingValues};
+use crate::wire::{self, Encoding, Fields, HEADER_BYTES, backend, violation};
+
+/// Past this much unsent output, the proxy stops reading what would add to it.
+pub const HIGH_WATER: usize = 128 << 10;
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
+/// Names and parameter types take room beside the SQL.
+const MAX_STATEMENT_MESSAGE: usize = MAX_STATEMENT_BYTES + (1 << 20);
+/// Rewriting a longer one could hold up the other clients of its thread.
+const LONG_STATEMENT: usize = 8 << 10;
+const MAX_REPLIES: usize = 4_096;
+
+/// Why the session cannot take the client's next message yet.
+pub enum Wait {
+    Input,
+    Replies,
+    Server,
+    /// Call again from a thread that may block.
+    Thread,
+    TokenKeys,
+    Construct(ConstructKey, Arc<Access>),
+    /// The client has said goodbye.
+    Nothing,
+}
+
+/// Why a message was not sent on.
+enum Stop {
+    Wait(Wait),
+    Refuse(SqlError),
+    Fatal(SqlError),
+}
+
+impl From<SqlError> for Stop {
+    fn from(error: SqlError) -> Self {
+        Self::Refuse(error)
+    }
+}
+
+type Step<T = ()> = Result<T, Stop>;
+
+/// What the driver has fetched for the message that is waiting.
+#[derive(Default)]
+pub struct Fetched {
+    pub may_block: bool,
+    pub token_keys: bool,
+    pub constructs: Vec<(ConstructKey, SqlResult<Arc<Computed>>)>,
+    /// The message is to fail with this, since it got no server connection.
+    pub failure: Option<SqlError>,
+}
+
+pub struct Session {
+    proxy: Arc<Proxy>,
+    id: u32,
+    pub login: String,
+    /// The token that was given as the password.
+    login_token: Option<String>,
+    pub to_client: BytesMut,
+    pub to_server: BytesMut,
+    pub fetched: Fetched,
+    pub server: Option<Box<ServerState>>,
+    /// What the client has been told with ParameterStatus.
+    reported: Arc<Parameters>,
+    settings: Settings,
+    standing: Option<Arc<Standing>>,
+    statements: HashMap<Vec<u8>, Arc<Statement>>,
+    portals: HashMap<Vec<u8>, Portal>,
+    cursors: HashMap<String, Cursor>,
+    channels: HashSet<String>,
+    pin: Option<&'static str>,
+    replies: VecDeque<Reply>,
+    /// Batches that have been ended with Sync or Query, and not yet answered.
+    batches_in_flight: usize,
+    is_batch_open: bool,
+    /// The last batch has changes to undo if it fails.
+    may_undo: bool,
+    /// After an error, extended-protocol messages are dropped until Sync.
+    is_skipping: bool,
+    has_failed: bool,
+    copy: CopyIn,
+    /// What is left of a client's message that is being dropped or passed on in pieces.
+    client_rest: (usize, bool),
+    server_rest: usize,
+    changed_schema: bool,
+    /// A sysadmin's DDL has been committed. The client's answer waits until the catalog is read again.
+    pub needs_catalog: bool,
+}
+
+impl Session {
+    pub fn new(proxy: Arc<Proxy>, id: u32, login: String, login_token: Option<String>, settings: SettingValues) -> Self {
+        Self {
+            proxy,
+            id,
+            login,
+            login_token,
+            to_client: BytesMut::new(),
+            to_server: BytesMut::new(),
+            fetched: Fetched::default(),
+            server: None,
+            reported: Arc::default(),
+            settings: Settings::new(settings),
+            standing: None,
+            statements: HashMap::new(),
+            portals: HashMap::new(),
+            cursors: HashMap::new(),
+            channels: HashSet::new(),
+            pin: None,
+            replies: VecDeque::new(),
+            batches_in_flight: 0,
+            is_batch_open: false,
+            may_undo: false,
+            is_skipping: false,
+            has_failed: false,
+            copy: CopyIn::default(),
+            client_rest: (0, false),
+            server_rest: 0,
+            changed_schema: false,
+            needs_catalog: false,
+        }
+    }
+
+    pub fn setting_values(&self) -> &Arc<SettingValues> {
+        self.settings.current()
+    }
+
+    pub fn encoding(&self) -> Encoding {
+        match &self.standing {
+            Some(standing) if standing.is_for(self.settings.current()) => standing.encoding,
+            _ => self.settings.current().get("client_encoding").and_then(|it| Encoding::named(it).ok()).unwrap_or_default(),
+        }
+    }
+
+    /// The server is working for this client, or is part-way through a batch.
+    pub fn is_busy(&self) -> bool {
+        !self.replies.is_empty() || self.is_batch_open || self.server_rest > 0 || !self.to_server.is_empty()
+    }
+
+    pub fn awaits_replies(&self) -> bool {
+        !self.replies.is_empty()
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        self.settings.block != Block::None
+    }
+
+    /// An error that is sent now would land inside one of the server's messages.
+    pub fn is_mid_message(&self) -> bool {
+        self.server_rest > 0
+    }
+
+    /// The state that cannot move to another server connection.
+    pub fn pinned_by(&self) -> Option<&'static str> {
+        let held = self.cursors.values().any(|it| it.holdable).then_some("a held cursor");
+        self.pin.or(held).or((!self.channels.is_empty()).then_some("LISTEN"))
+    }
+
+    /// Tells the client of the values that differ from what it knows.
+    pub fn report(&mut self, parameters: &Arc<Parameters>) {
+        if !Arc::ptr_eq(&self.reported, parameters) {
+            for (name, value) in parameters.iter().filter(|(name, value)| self.reported.get(*name) != Some(value)) {
+                backend::parameter_status(&mut self.to_client, name, value);
+            }
+            self.reported = Arc::clone(parameters);
+        }
+    }
+
+    /// Gives up the server connection's state, with the settings that it now has.
+    pub fn detach(&mut self) -> Option<Box<ServerState>> {
+        let mut state = self.server.take()?;
+        state.settings = Arc::clone(self.settings.current());
+        Some(state)
+    }
+
+    /// Takes messages from `input` for as long as it can. An error ends the connection.
+    pub fn client_bytes(&mut self, input: &mut BytesMut) -> SqlResult<Wait> {
+        loop {
+            if self.to_server.len() >= HIGH_WATER || self.to_client.len() >= 2 * HIGH_WATER {
+                return Ok(Wait::Replies);
+            }
+            if let (rest @ 1.., is_forwarded) = self.client_rest {
+                let piece = input.split_to(rest.min(input.len()));
+                self.to_server.extend_from_slice(if is_forwarded { &piece } else { &[] });
+                self.client_rest.0 -= piece.len();
+                if input.is_empty() {
+                    return Ok(Wait::Input);
+                }
+            }
+            let Some((tag, size)) = wire::header(input)? else { return Ok(Wait::Input) };
+            if let Some(wait) = self.must_wait(tag)? {
+                return Ok(wait);
+            }
+            let is_statement = matches!(tag, b'Q' | b'P');
+            let outcome = match input.get(HEADER_BYTES..size) {
+                _ if tag == b'd' => {
+                    self.client_rest = (size, self.copy.is_receiving);
+                    continue;
+                }
+                _ if is_statement && size > MAX_STATEMENT_MESSAGE => Err(Stop::Refuse(rewrite::too_long())),
+                _ if size > MAX_MESSAGE_BYTES => return Err(SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("a message is longer than {} MiB", MAX_MESSAGE_BYTES >> 20))),
+                None => return Ok(Wait::Input),
+                Some(_) if is_statement && size > LONG_STATEMENT && !self.fetched.may_block => return Ok(Wait::Thread),
+                Some(body) => self.message(tag, Fields(body)),
+            };
+            match outcome {
+                Ok(()) => {}
+                Err(Stop::Refuse(error)) => self.refuse(tag, error),
+                Err(Stop::Wait(wait)) => return Ok(wait),
+                Err(Stop::Fatal(error)) => return Err(error),
+            }
+            let taken = size.min(input.len());
+            input.advance(taken);
+            (self.client_rest, self.fetched) = ((size - taken, false), Fetched::default());
+        }
+    }
+
+    fn must_wait(&self, tag: u8) -> SqlResult<Option<Wait>> {
+        let starts_batch = !self.is_batch_open;
+        Ok(match tag {
+            _ if self.copy.is_receiving => None,
+            _ if self.copy.expected > 0 || self.replies.len() >= MAX_REPLIES && starts_batch => Some(Wait::Replies),
+            b'X' => Some(if self.batches_in_flight > 0 { Wait::Replies } else { Wait::Nothing }),
+            b'd' | b'c' | b'f' | b'H' => None,
+            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'S' | b'F' if self.may_undo && self.batches_in_flight > 0 && starts_batch => Some(Wait::Replies),
+            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'F' => (self.server.is_none() && self.fetched.failure.is_none() && !self.is_skipping).then_some(Wait::Server),
+            b'S' => None,
+            _ => return Err(violation(format!("unknown type {tag}"))),
+        })
+    }
+
+    fn message(&mut self, tag: u8, body: Fields<'_>) -> Step {
+        if self.copy.is_receiving {
+            return self.copy_message(tag, body);
+        }
+        match tag {
+            b'S' => self.sync(),
+            b'H' if self.server.is_some() => wire::put_message(&mut self.to_server, tag, |_| ()),
+            b'c' | b'f' | b'H' => {}
+            _ if self.is_skipping => {}
+            _ if let Some(error) = self.fetched.failure.take() => return Err(Stop::Refuse(error)),
+            b'Q' => self.query(body)?,
+            b'F' => self.function_call(body)?,
+            _ => {
+                match tag {
+                    b'P' => self.parse(body),
+                    b'B' => self.bind(body),
+                    b'D' => self.describe(body),
+                    b'E' => self.execute(body),
+                    _ => self.close(body),
+                }?;
+                self.is_batch_open = true;
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self) {
+        self.is_skipping = false;
+        if self.server.is_some() {
+            wire::put_message(&mut self.to_server, b'S', |_| ());
+            self.end_batch();
+        } else {
+            backend::ready(&mut self.to_client, b'I');
+        }
+    }
+
+    fn end_batch(&mut self) {
+        let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
+        self.replies.push_back(Reply { access, ..Reply::to(Awaits::Ready) });
+        self.batches_in_flight += 1;
+        self.is_batch_open = false;
+    }
+
+    /// The server is sent a statement that fails, so that the refusal comes in order and aborts the transaction.
+    fn refuse(&mut self, tag: u8, error: SqlError) {
+        let is_simple = matches!(tag, b'Q' | b'F');
+        if self.is_skipping {
+            return;
+        }
+        self.log_refusal(&error);
+        if self.server.is_none() {
+            let encoding = self.encoding();
+            backend::error(&mut self.to_client, "ERROR", &error, encoding);
+            if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.is_skipping = true }
+        } else if is_simple {
+            self.send_query(rewrite::housekeeping::refusal().as_bytes(), vec![Reply::refusal(Awaits::Statement, error)]);
+        } else {
+            wire::frontend::parse(&mut self.to_server, b"rowgate refusal", rewrite::housekeeping::refusal().as_bytes(), &[]);
+            self.replies.push_back(Reply::refusal(Awaits::Parse, error));
+            (self.is_skipping, self.is_batch_open) = (true, true);
+        }
+    }
+
+    /// Other messages can quote the statement, and with it a secret.
+    fn log_refusal(&self, error: &SqlError) {
+        let reason = if error.code == sqlstate::INSUFFICIENT_PRIVILEGE { error.message.as_str() } else { "" };
+        tracing::info!(client = self.id, login = ?self.login, sqlstate = error.code, ?reason, "refused");
+    }
+
+    fn server(&mut self) -> &mut ServerState {
+        self.server.get_or_insert_default()
+    }
+}

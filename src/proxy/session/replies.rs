@@ -1,0 +1,102 @@
+//! What the session expects from the server for each message that it has sent.
+
+use std::sync::Arc;
+
+use super::Session;
+use super::effects::Cursor;
+use super::extended::{Portal, Statement};
+use super::settings::Settings;
+use crate::access::Access;
+use crate::error::SqlError;
+use crate::rewrite::Plan;
+use crate::upstream::StatementKey;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Awaits {
+    Parse,
+    Bind,
+    Close,
+    Description,
+    Execute,
+    /// One statement of a simple query.
+    Statement,
+    /// The end of a batch.
+    Ready,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Shown {
+    All,
+    /// The proxy's own message. Only an error reaches the client.
+    Nothing,
+    /// A staged COPY: its tag is kept until the rows have been stored.
+    HoldingTag,
+    HeldTag,
+}
+
+pub struct Reply {
+    pub awaits: Awaits,
+    pub shown: Shown,
+    pub plan: Option<Arc<Plan>>,
+    pub access: Option<Arc<Access>>,
+    /// How many of the statement's parameters are the client's.
+    pub parameters: usize,
+    /// It replaces the error that the server is about to raise.
+    pub refusal: Option<Box<SqlError>>,
+    pub undo: Vec<Undo>,
+}
+
+/// How to take back a change if its message fails or is skipped.
+pub enum Undo {
+    Settings(Box<Settings>),
+    Statement(Vec<u8>, Option<Arc<Statement>>),
+    Cursor(String, Option<Cursor>),
+    Portal(Vec<u8>, Option<Portal>),
+    Channel(String),
+    Pin(Option<&'static str>),
+    Prepared(Arc<StatementKey>),
+    Closed(Arc<str>),
+}
+
+impl Reply {
+    pub fn to(awaits: Awaits) -> Self {
+        Self { awaits, shown: Shown::All, plan: None, access: None, parameters: 0, refusal: None, undo: Vec::new() }
+    }
+
+    pub fn hidden(awaits: Awaits) -> Self {
+        Self { shown: Shown::Nothing, ..Self::to(awaits) }
+    }
+
+    pub fn refusal(awaits: Awaits, error: SqlError) -> Self {
+        Self { refusal: Some(Box::new(error)), ..Self::to(awaits) }
+    }
+
+    pub fn about(self, plan: &Arc<Plan>, access: &Arc<Access>) -> Self {
+        Self { plan: Some(Arc::clone(plan)), access: Some(Arc::clone(access)), ..self }
+    }
+}
+
+impl Session {
+    pub(super) fn expect(&mut self, reply: Reply) {
+        self.may_undo |= !reply.undo.is_empty();
+        self.replies.push_back(reply);
+    }
+
+    pub(super) fn undo(&mut self, steps: Vec<Undo>) {
+        for step in steps.into_iter().rev() {
+            match step {
+                Undo::Settings(settings) => self.settings = *settings,
+                Undo::Statement(name, Some(statement)) => drop(self.statements.insert(name, statement)),
+                Undo::Statement(name, None) => drop(self.statements.remove(&name)),
+                Undo::Cursor(name, Some(cursor)) => drop(self.cursors.insert(name, cursor)),
+                Undo::Cursor(name, None) => drop(self.cursors.remove(&name)),
+                Undo::Portal(name, Some(portal)) => drop(self.portals.insert(name, portal)),
+                Undo::Portal(name, None) => drop(self.portals.remove(&name)),
+                Undo::Channel(name) => drop(self.channels.insert(name)),
+                Undo::Pin(pin) => self.pin = pin,
+                Undo::Prepared(key) => self.server().statements.forget(&key),
+                Undo::Closed(name) => self.server().statements.to_close.push(name),
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The server's messages: forwarded as they are, dropped, or replaced.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BytesMut};
+
+use super::copy::CopyIn;
+use super::replies::{Awaits, Reply, Shown};
+use super::Session;
+use crate::access::Access;
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::rewrite::{CheckColumn, Effect};
+use crate::wire::backend::{self, Report};
+use crate::wire::{self, Encoding, Fields, HEADER_BYTES};
+
+fn out_of_step(tag: u8) -> SqlError {
+    SqlError::new(sqlstate::PROTOCOL_VIOLATION, format!("the database sent an unexpected message of type \"{}\"", char::from(tag)))
+}
+
+impl Reply {
+    fn check_column(&self) -> CheckColumn {
+        self.plan.as_ref().map_or(CheckColumn::Absent, |it| it.findings.check_column)
+    }
+
+    fn shows_rows(&self) -> bool {
+        self.shown == Shown::All && self.check_column() != CheckColumn::Alone
+    }
+}
+
+impl Session {
+    /// Takes all that it can from `input`. An error ends the connection.
+    pub fn server_bytes(&mut self, input: &mut BytesMut) -> SqlResult<()> {
+        loop {
+            // Rows go out in runs, and the last of a run may still be arriving.
+            let is_plain = self.replies.front().is_some_and(|it| it.shown == Shown::All && it.check_column() == CheckColumn::Absent);
+            let mut run = self.server_rest;
+            while let Some((b'D' | b'd', size)) = wire::header(input.get(run..).unwrap_or_default())?.filter(|_| is_plain) {
+                run += size;
+            }
+            let arrived = run.min(input.len());
+            self.to_client.extend_from_slice(input.get(..arrived).unwrap_or_default());
+            input.advance(arrived);
+            self.server_rest = run - arrived;
+            let Some((tag, message)) = wire::header(input)?.and_then(|(tag, size)| Some((tag, input.get(..size)?))) else { return Ok(()) };
+            let size = message.len();
+            if self.response(tag, Fields(message.get(HEADER_BYTES..).unwrap_or_default()))? {
+                self.to_client.extend_from_slice(message);
+            }
+            input.advance(size);
+        }
+    }
+
+    /// Returns whether to forward the message as it is.
+    fn response(&mut self, tag: u8, mut body: Fields<'_>) -> SqlResult<bool> {
+        match tag {
+            b'A' => return Ok(true),
+            b'S' => return self.parameter_status(body).map(|()| true),
+            b'E' => return self.error(Report::read(body)?).map(|()| false),
+            b'N' => {
+                filtered_report(Report::read(body)?, None, self.encoding()).write(&mut self.to_client, tag);
+                return Ok(false);
+            }
+            _ => {}
+        }
+        let reply = self.replies.front().ok_or_else(|| out_of_step(tag))?;
+        let (is_shown, out) = (reply.shown == Shown::All, &mut self.to_client);
+        let (forward, is_last) = match (tag, reply.awaits) {
+            (b'1', Awaits::Parse) | (b'2', Awaits::Bind) | (b'3', Awaits::Close) | (b'n', Awaits::Description) => (is_shown, true),
+            (b't', Awaits::Description) => backend::first_parameters(out, body, reply.parameters).map(|()| (false, false))?,
+            (b'T', Awaits::Description | Awaits::Statement) => {
+                let is_answer = reply.awaits == Awaits::Description;
+                match reply.check_column() {
+                    CheckColumn::AfterOthers => backend::shorter_description(out, body)?,
+                    CheckColumn::Alone if is_answer => wire::put_message(out, b'n', |_| ()),
+                    _ => {}
+                }
+                (is_shown && reply.check_column() == CheckColumn::Absent, is_answer)
+            }
+            (b'D', Awaits::Execute | Awaits::Statement) if reply.shows_rows() => backend::shorter_row(out, body).map(|()| (false, false))?,
+            (b'D', Awaits::Execute | Awaits::Statement) => (false, false),
+            (b'C', Awaits::Execute | Awaits::Statement) => (self.command_complete(body.text()?), true),
+            (b'I' | b's', Awaits::Execute) | (b'I', Awaits::Statement) => (true, true),
+            (b'I' | b'V', Awaits::Ready) | (b'H' | b'c', Awaits::Execute | Awaits::Statement) => (true, false),
+            (b'G', Awaits::Execute | Awaits::Statement) => {
+                (self.copy.expected, self.copy.is_receiving) = (self.copy.expected.saturating_sub(1), true);
+                (true, false)
+            }
+            (b'Z', Awaits::Ready) => self.ready(body.byte()?),
+            _ => return Err(out_of_step(tag)),
+        };
+        if is_last {
+            self.replies.pop_front();
+        }
+        Ok(forward)
+    }
+
+    fn command_complete(&mut self, tag: &[u8]) -> bool {
+        let Some(reply) = self.replies.front() else { return true };
+        let own = reply.plan.as_ref().and_then(|plan| match plan.effect {
+            Effect::DiscardAll => Some("DISCARD ALL"),
+            Effect::ResetAll | Effect::Set(_) if tag == b"DO" => Some(plan.tag.unwrap_or("RESET")),
+            Effect::Set(_) => None,
+            _ => plan.tag,
+        });
+        match (reply.shown, own) {
+            (Shown::All, None) => return true,
+            (Shown::All, Some(own)) => backend::command_complete(&mut self.to_client, own.as_bytes()),
+            (Shown::HoldingTag, _) => self.copy.held_tag = tag.to_vec(),
+            (Shown::HeldTag, _) => backend::command_complete(&mut self.to_client, &self.copy.held_tag),
+            (Shown::Nothing, _) => {}
+        }
+        false
+    }
+
+    fn ready(&mut self, status: u8) -> (bool, bool) {
+        self.settings.settle(status, std::mem::take(&mut self.has_failed));
+        self.batches_in_flight = self.batches_in_flight.saturating_sub(1);
+        if self.replies.len() == 1 && !self.is_batch_open {
+            self.may_undo = false;
+            if status == b'I' {
+                self.portals.retain(|name, _| name.is_empty());
+                self.cursors.retain(|_, it| it.holdable);
+                self.needs_catalog |= std::mem::take(&mut self.changed_schema);
+            }
+        }
+        (true, true)
+    }
+
+    /// A function on the server can change what the proxy took care to keep.
+    fn parameter_status(&mut self, mut body: Fields<'_>) -> SqlResult<()> {
+        let (name, value) = (body.text()?, body.text()?);
+        match name {
+            b"client_encoding" => Encoding::named(&String::from_utf8_lossy(value)).map(drop)?,
+            b"standard_conforming_strings" if value != b"on" => return Err(SqlError::unsupported("standard_conforming_strings = off")),
+            _ => {}
+        }
+        let parameters = &mut self.server().parameters;
+        Arc::make_mut(parameters).insert(name.to_vec(), value.to_vec());
+        self.reported = Arc::clone(parameters);
+        Ok(())
+    }
+
+    fn error(&mut self, report: Report<'_>) -> SqlResult<()> {
+        let encoding = self.encoding();
+        if report.is_fatal() || self.replies.is_empty() {
+            filtered_report(report, None, encoding).write(&mut self.to_client, b'E');
+            return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, ""));
+        }
+        let mut failed: Vec<Reply> = Vec::new();
+        while let Some(reply) = self.replies.pop_front_if(|it| it.awaits != Awaits::Ready) {
+            failed.push(reply);
+        }
+        let culprit = failed.first().or(self.replies.front());
+        let (code, access) = (report.text(b'C'), culprit.and_then(|it| it.access.as_deref()));
+        let own = match culprit {
+            // In a failed transaction the server's own complaint stands.
+            Some(Reply { refusal: Some(refusal), .. }) if code == sqlstate::INVALID_TEXT_REPRESENTATION => Some(SqlError::clone(refusal)),
+            Some(Reply { plan: Some(plan), access: Some(access), .. }) => plan.findings.failed_check(&code, &report.text(b'M'), &access.identity.user).inspect(|it| self.log_refusal(it)),
+            _ => None,
+        };
+        match own {
+            Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
+            None => filtered_report(report, access, encoding).write(&mut self.to_client, b'E'),
+        }
+        // After an error in the extended protocol the server skips simple queries too, up to the next Sync.
+        let is_extended = failed.first().is_some_and(|it| it.awaits != Awaits::Statement);
+        while is_extended && failed.last().is_some_and(|it| it.awaits == Awaits::Statement) && self.replies.pop_front().is_some() {
+            self.batches_in_flight -= 1;
+            failed.push(Reply::to(Awaits::Close));
+            failed.extend(std::iter::from_fn(|| self.replies.pop_front_if(|it| it.awaits != Awaits::Ready)));
+        }
+        if self.replies.is_empty() {
+            (self.is_skipping, self.is_batch_open) = (true, true);
+        }
+        if failed.iter().any(|it| it.plan.as_ref().is_some_and(|plan| matches!(plan.effect, Effect::CopyIn(_)))) {
+            self.copy = CopyIn::default();
+        }
+        self.undo(failed.into_iter().flat_map(|it| it.undo).collect());
+        self.server().statements.unnamed = None;
+        self.has_failed = true;
+        Ok(())
+    }
+}
+
+/// Leaves out what could show hidden values, and the positions, which are those of the rewritten SQL.
+pub fn filtered_report<'a>(mut report: Report<'a>, access: Option<&Access>, encoding: Encoding) -> Report<'a> {
+    if access.is_some_and(Access::is_sysadmin) {
+        return report;
+    }
+    let name = |kind| report.get(kind).and_then(|it| encoding.decode(it).ok());
+    // Constraint and check-option errors print keys and whole rows.
+    let prints_rows = matches!(report.get(b'C'), Some([b'2', b'3', ..] | b"44000" | b"27000"));
+    let keeps_detail = !prints_rows || access.zip(name(b's').zip(name(b't'))).is_some_and(|(access, (schema, table))| access.sees_all_of(&schema, &table));
+    let shows_values = |context: &[u8]| String::from_utf8_lossy(context).contains("parameter");
+    report.0.retain(|(kind, text)| match kind {
+        b'P' | b'p' | b'q' => false,
+        b'D' => keeps_detail,
+        b'W' => !shows_values(text),
+        _ => true,
+    });
+    report
+}

@@ -1,0 +1,78 @@
+//! The simple protocol.
+
+use bytes::BufMut;
+
+use super::replies::{Awaits, Reply, Shown};
+use super::{Session, Step, Stop};
+use crate::error::{SqlError, sqlstate};
+use crate::rewrite::{self, Effect, ServerSql, housekeeping};
+use crate::wire::{self, Fields, frontend};
+
+impl Session {
+    pub(super) fn query(&mut self, mut body: Fields<'_>) -> Step {
+        let text = body.text().and_then(|text| body.end().map(|()| text)).map_err(Stop::Fatal)?;
+        let encoding = self.standing()?.encoding;
+        let text = encoding.decode(text)?;
+        let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
+        let mut outcome = rewrite::split(&text)?.into_iter().try_for_each(|statement| self.add_to_query(statement, &mut sql, &mut replies));
+        if let Err(Stop::Refuse(error)) = outcome {
+            // The statements before it run, as they would before any other error.
+            self.log_refusal(&error);
+            sql.append(housekeeping::refusal());
+            replies.push(Reply::refusal(Awaits::Statement, error));
+            outcome = Ok(());
+        }
+        match outcome.and_then(|()| Ok(encoding.encode(&sql)?)) {
+            Ok(encoded) => self.send_query(&encoded, replies),
+            Err(stop) => {
+                self.undo(replies.into_iter().flat_map(|it| it.undo).collect());
+                return Err(stop);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_to_query(&mut self, statement: &str, sql: &mut ServerSql, replies: &mut Vec<Reply>) -> Step {
+        let standing = self.standing()?;
+        let (rewritten, values) = self.rewrite(&standing, statement, &[], false)?;
+        let plan = &rewritten.plan;
+        let changes = self.changes(plan, |number| Err(SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${number}"))))?;
+        let main = self.reset_statement(plan, &changes).map_or_else(|| rewritten.with_values(&values), Ok)?;
+        let mut steps = vec![(main, Shown::All)];
+        if let Effect::CopyIn(Some(staging)) = &plan.effect {
+            let [create, insert, drop] = [&staging.create, &staging.insert, &staging.drop].map(|it| it.with_values(&values, &[]));
+            let copy = steps.pop().map(|(sql, _)| sql).unwrap_or_default();
+            steps = vec![(create?, Shown::Nothing), (copy, Shown::HoldingTag), (insert?, Shown::Nothing), (drop?, Shown::HeldTag)];
+        }
+        let mut undo = self.apply(plan, &changes, &standing)?;
+        for (step, shown) in steps {
+            sql.append(step);
+            replies.push(Reply { shown, undo: std::mem::take(&mut undo), ..Reply::to(Awaits::Statement).about(plan, &standing.access) });
+        }
+        Ok(())
+    }
+
+    pub(super) fn send_query(&mut self, sql: &[u8], replies: Vec<Reply>) {
+        frontend::query(&mut self.to_server, sql);
+        self.server().statements.unnamed = None;
+        if !self.statements.is_empty() {
+            self.statements.remove(b"".as_slice());
+        }
+        for reply in replies {
+            self.copy.note(&reply);
+            self.expect(reply);
+        }
+        self.end_batch();
+    }
+
+    /// It calls a function by its OID, past every check.
+    pub(super) fn function_call(&mut self, body: Fields<'_>) -> Step {
+        let standing = self.standing()?;
+        if !standing.access.is_sysadmin() {
+            return Err(standing.access.denied("call functions through the fast-path interface").into());
+        }
+        wire::put_message(&mut self.to_server, b'F', |out| out.put_slice(body.0));
+        self.end_batch();
+        Ok(())
+    }
+}

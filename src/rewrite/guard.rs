@@ -1,0 +1,190 @@
+//! Keeps a condition that can fail from meeting a hidden row. `docs/architecture.md` has the reasoning.
+
+use pg_query::protobuf::{self as pb, BoolTestType, NullTestType};
+use pg_query::{Node, NodeEnum};
+
+use super::build::{self, Slot};
+use super::expression::Comparison;
+use super::facts::{Cell, Facts, Varies};
+use super::needs::{Extra, Need, SourceNeed};
+use super::walker::{Author, SourceKind, Walker};
+use crate::error::{SqlError, SqlResult};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Clause {
+    /// WHERE, or an inner join's ON. The planner applies each part as early as it can.
+    Filter,
+    OuterJoin,
+}
+
+impl Walker<'_> {
+    pub fn condition(&mut self, condition: &mut Slot, clause: Clause) -> SqlResult<()> {
+        let (mut conjuncts, mut rehearsals) = (Vec::new(), Vec::new());
+        for conjunct in build::conjuncts(condition.take()) {
+            conjuncts.push(self.conjunct(conjunct, clause, &mut rehearsals)?);
+        }
+        // These come last, so that parameters get their types from the client's own SQL.
+        conjuncts.extend(rehearsals);
+        *condition = build::and(conjuncts);
+        Ok(())
+    }
+
+    fn conjunct(&mut self, mut node: Node, clause: Clause, rehearsals: &mut Vec<Node>) -> SqlResult<Node> {
+        let copies = self.copied_operands;
+        let place = super::walker::Place { is_output: false, ..self.place };
+        let comparison = self.at(place, |walker| walker.operator_expression(&mut node))?;
+        let facts = &comparison.facts;
+        if self.author == Author::Policy || !facts.fallible || !self.needs.has(Need::Care) {
+            return Ok(node);
+        }
+        if facts.varies == Varies::PerCall {
+            return self.guard_from_all_rows(node);
+        }
+        let can_rehearse = clause == Clause::Filter && self.copied_operands == copies && self.can_rehearse(&comparison);
+        if !(can_rehearse && self.place_is_top() && comparison.operands.iter().all(|it| !it.fallible || it.reads.is_empty())) {
+            self.needs.add(Need::Seal);
+        }
+        if is_plain_membership(&node) && clause == Clause::Filter {
+            return Ok(node);
+        }
+        let sides = links_items(&comparison);
+        if comparison.is_safe && can_rehearse && sides.is_some() {
+            return self.rehearse(node, &comparison, rehearsals);
+        }
+        if sides == Some(true) && is_equality(&node) && self.fence(facts)? {
+            if clause == Clause::Filter && self.copied_operands == copies && comparison.operands.iter().any(|it| it.fallible) {
+                return self.rehearse(node, &comparison, rehearsals);
+            }
+            return Ok(node);
+        }
+        // An equality is copied to every column that is equal to one of its sides, unless it is inside a CASE.
+        let must_wrap = sides.is_some() && comparison.is_safe;
+        self.guard(node, facts, must_wrap)
+    }
+
+    fn place_is_top(&self) -> bool {
+        self.levels.len() == 1 && self.author == Author::Client
+    }
+
+    /// A rehearsal is worth nothing where the planner would run it as part of a join.
+    fn can_rehearse(&self, comparison: &Comparison) -> bool {
+        let level = self.level_number();
+        let is_fixed = |from: usize| from < self.place.boundary && !self.place.may_become_join;
+        comparison.operands.iter().filter(|it| it.fallible).flat_map(|it| &it.reads).all(|read| read.level == level || is_fixed(read.level))
+    }
+
+    /// In `key = operand` the operand runs only if some row, maybe a hidden one, gets that far. A second condition
+    /// that computes it for nothing makes any error independent of that, and `key` keeps its index.
+    fn rehearse(&mut self, mut node: Node, comparison: &Comparison, rehearsals: &mut Vec<Node>) -> SqlResult<Node> {
+        let Some(NodeEnum::AExpr(expression)) = &mut node.node else { return Err(SqlError::internal("a comparison was lost")) };
+        let right = expression.rexpr.as_deref_mut().map(|it| match it {
+            Node { node: Some(NodeEnum::List(list)) } => list.items.as_mut_slice(),
+            single => std::slice::from_mut(single),
+        });
+        let operands = expression.lexpr.as_deref_mut().into_iter().chain(right.into_iter().flatten());
+        let mut copies = Vec::new();
+        for (operand, facts) in operands.zip(&comparison.operands).filter(|(_, facts)| facts.fallible) {
+            *operand = self.guard(std::mem::take(operand), facts, false)?;
+            copies.push(operand.clone());
+        }
+        self.copied_operands += 1;
+        let by_item = copies.len() == 2 && comparison.operands.len() == 2;
+        // A function takes at most 100 arguments.
+        for arguments in copies.chunks(if by_item { 1 } else { 100 }) {
+            rehearsals.push(build::null_test(build::call("num_nulls", arguments.to_vec()), NullTestType::IsNotNull));
+        }
+        Ok(node)
+    }
+
+    /// `CASE WHEN <the rows pass> THEN value END`. A table that is out of sight here gets a fence instead.
+    fn guard(&mut self, value: Node, facts: &Facts, must_wrap: bool) -> SqlResult<Node> {
+        let (mut guarded, mut must_wrap) = (Vec::new(), must_wrap);
+        for cell in facts.cells(self.place.boundary) {
+            if self.is_in_sight(cell.source) {
+                guarded.push(cell.source);
+            } else {
+                // The rows that a write returns have passed. Its table's statistics have not.
+                must_wrap |= !self.fence_cell(cell)?;
+            }
+        }
+        guarded.sort_unstable();
+        guarded.dedup();
+        self.wrap(value, &guarded, must_wrap)
+    }
+
+    /// How often a volatile condition runs must not depend on hidden rows either.
+    fn guard_from_all_rows(&mut self, condition: Node) -> SqlResult<Node> {
+        self.needs.add(Need::Seal);
+        let filtered: Vec<usize> = self.sources.iter().enumerate().filter(|(_, it)| it.filters).map(|(id, _)| id).collect();
+        let (in_sight, others): (Vec<usize>, Vec<usize>) = filtered.into_iter().partition(|id| self.is_in_sight(*id));
+        others.iter().for_each(|id| self.needs.ask(*id, SourceNeed::Barrier));
+        self.wrap(condition, &in_sight, !others.is_empty())
+    }
+
+    fn wrap(&mut self, value: Node, sources: &[usize], must_wrap: bool) -> SqlResult<Node> {
+        let mut tests = Vec::new();
+        for &id in sources {
+            tests.push(match &self.source(id)?.kind {
+                SourceKind::Target(passes) => self.snippets.add(passes.clone()),
+                // It is NULL where an outer join found no row.
+                _ => {
+                    let (arg, booltesttype) = (build::boxed(self.extra_column(id, Extra::Passes)), BoolTestType::IsNotFalse.into());
+                    build::node(NodeEnum::BooleanTest(Box::new(pb::BooleanTest { arg, booltesttype, ..Default::default() })))
+                }
+            });
+        }
+        Ok(match build::and(tests) {
+            Some(test) => build::case(vec![(*test, value)], None),
+            None if must_wrap => build::case(vec![(self.snippets.add("(SELECT true)"), value)], None),
+            None => value,
+        })
+    }
+
+    fn is_in_sight(&self, source: usize) -> bool {
+        let can_guard = self.source(source).is_ok_and(|it| !matches!(it.kind, SourceKind::SealedSubquery));
+        can_guard && self.levels.last().is_some_and(|level| level.visible().any(|(_, item)| item.source == Some(source)))
+    }
+
+    /// Keeps back the values that the expression reads until their rows have passed. A write's target cannot be.
+    pub fn fence(&mut self, facts: &Facts) -> SqlResult<bool> {
+        self.needs.add(Need::Seal);
+        facts.cells(self.place.boundary).try_fold(true, |all, cell| Ok(self.fence_cell(cell)? && all))
+    }
+
+    fn fence_cell(&mut self, cell: Cell) -> SqlResult<bool> {
+        let is_target = matches!(self.source(cell.source)?.kind, SourceKind::Target(_));
+        if !is_target {
+            self.needs.ask(cell.source, SourceNeed::Fence(cell.part));
+        }
+        Ok(!is_target)
+    }
+
+    /// USING leaves no place for a guard.
+    pub fn fence_join_key(&mut self, comparison: &Facts) -> SqlResult<()> {
+        if comparison.fallible && self.author != Author::Policy {
+            self.fence(comparison)?;
+        }
+        Ok(())
+    }
+}
+
+/// Some if each operand that can fail reads other items than the rest do, and the rest read some.
+/// True if it reads any, which makes the comparison a join condition.
+fn links_items(comparison: &Comparison) -> Option<bool> {
+    let (left, rights) = comparison.operands.split_first()?;
+    let right = Facts::of(left.of_type, rights.iter().cloned());
+    let is_disjoint = left.items().all(|read| !right.reads.contains(read));
+    let (left_reads, right_reads) = (left.items().next().is_some(), right.items().next().is_some());
+    let has_key = left_reads && (right.fallible || right_reads) || right_reads && left.fallible;
+    (is_disjoint && has_key).then_some(left_reads && right_reads)
+}
+
+fn is_equality(node: &Node) -> bool {
+    matches!(&node.node, Some(NodeEnum::AExpr(it)) if it.kind() == pb::AExprKind::AexprOp && build::as_words(&it.name).last() == Some(&"="))
+}
+
+/// `column IN (SELECT ...)`, where only the subquery can fail and it reads nothing from outside. It becomes a
+/// join, whose sides are each filtered before they meet.
+fn is_plain_membership(node: &Node) -> bool {
+    matches!(&node.node, Some(NodeEnum::SubLink(link)) if link.location == super::expression::JOINS_SAFELY)
+}

@@ -1,0 +1,162 @@
+//! Statement x grants -> statement. It does no I/O, and knows nothing of roles.
+
+mod audit;
+mod build;
+mod cache;
+mod construct;
+mod expression;
+mod facts;
+mod fragment;
+mod guard;
+mod needs;
+mod parse;
+mod plan;
+mod print;
+mod probe;
+mod query;
+mod scope;
+mod template;
+mod utility;
+mod walker;
+mod write;
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+pub use cache::Rewriter;
+pub use expression::is_safe_pattern;
+pub use parse::{MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_syntax, split, too_long};
+pub use plan::*;
+pub use template::{ServerSql, Template};
+pub use utility::housekeeping;
+
+use self::needs::Needs;
+use self::walker::Walker;
+use crate::access::{Access, Values};
+use crate::catalog::{Oid, SearchPath};
+use crate::error::{SqlError, SqlResult};
+
+/// A pass adds all the needs that it finds, so few statements take more than two.
+const MAX_PASSES: usize = 12;
+
+/// All that a rewrite depends on, beside the statement.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub access: &'a Access,
+    pub path: &'a SearchPath,
+    pub style: Style,
+    /// As the client declared them. 0 leaves the type to the server.
+    pub parameter_types: &'a [Oid],
+    /// The caller looks at the parameters that are LIKE patterns when they are bound.
+    pub trusts_patterns: bool,
+    /// The cached constructs to compute in the statement after all.
+    pub inlined_constructs: &'a [usize],
+    pub prepared: &'a dyn PreparedStatements,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Style {
+    /// Everything is qualified.
+    Wire,
+    Readable,
+}
+
+/// What EXECUTE can name.
+pub trait PreparedStatements: Sync {
+    /// Its SQL and its parameters' declared types.
+    fn find(&self, name: &str) -> Option<(&str, &[Oid])>;
+}
+
+impl PreparedStatements for () {
+    fn find(&self, _: &str) -> Option<(&str, &[Oid])> {
+        None
+    }
+}
+
+impl<'a> Request<'a> {
+    pub fn new(access: &'a Access, path: &'a SearchPath, style: Style) -> Self {
+        Self { access, path, style, parameter_types: &[], trusts_patterns: false, inlined_constructs: &[], prepared: &() }
+    }
+}
+
+/// A plan, with the literals of the statement that it is to serve.
+pub struct Rewritten<'s> {
+    pub plan: Arc<Plan>,
+    literals: Vec<&'s str>,
+}
+
+impl Rewritten<'_> {
+    pub fn with_values(&self, values: &impl Values) -> SqlResult<ServerSql> {
+        self.plan.sql.with_values(values, &self.literals)
+    }
+
+    /// For a statement that is only to be described.
+    pub fn with_stand_ins(&self) -> SqlResult<ServerSql> {
+        self.plan.sql.with_nulls(&self.literals)
+    }
+
+    pub fn with_parameters(&self, taken: usize) -> SqlResult<ServerSql> {
+        self.plan.sql.with_parameters(taken, &self.literals)
+    }
+}
+
+impl Rewriter {
+    /// Indented SQL that runs as it is, under comments that say what was applied.
+    pub fn explain(&self, request: Request<'_>, sql: &str) -> SqlResult<(String, Plan)> {
+        let all: Vec<usize> = (0..request.access.rules.policy.constructs.len()).collect();
+        let plan = self.plan(Request { style: Style::Readable, inlined_constructs: &all, ..request }, sql, Vec::new())?;
+        let mut statements = vec![&plan.sql];
+        if let Effect::CopyIn(Some(staging)) = &plan.effect {
+            statements = vec![&staging.create, &plan.sql, &staging.insert, &staging.drop];
+        }
+        let policies = plan.findings.policies.iter().map(|(policy, table)| format!("policy {policy} on {table}"));
+        let mut notes: Vec<String> = policies.chain(plan.findings.hidden_fields.iter().map(|(field, how)| format!("field {field} is {how}"))).collect();
+        if notes.is_empty() {
+            notes.push(if request.access.is_sysadmin() { "a sysadmin's statement is not changed" } else { "no policy applies" }.to_owned());
+        }
+        // A line break in a name must not end the comment.
+        let mut lines: Vec<String> = notes.iter().map(|note| format!("-- {}", note.replace(char::is_control, " "))).collect();
+        for statement in statements {
+            let sql = statement.with_values(request.access, &[])?;
+            lines.push(if request.access.is_sysadmin() { format!("{};", sql.trim()) } else { print::indent(&sql)? });
+        }
+        Ok((lines.join("\n"), plan))
+    }
+
+    /// Rewrites without the cache. The literals that start at `literal_starts` may become holes.
+    fn plan(&self, request: Request<'_>, sql: &str, literal_starts: Vec<usize>) -> SqlResult<Plan> {
+        let mut statements = parse::statements(sql)?;
+        let Some(mut tree) = statements.pop() else { return Ok(Plan::default()) };
+        if !statements.is_empty() {
+            return Err(SqlError::syntax("cannot insert multiple commands into a prepared statement"));
+        }
+        if let Some(plan) = self.plan_without_walking(request, sql, &tree)? {
+            return Ok(plan);
+        }
+        let (prefix, mut needs) = (unused_prefix(sql), Needs::default());
+        for _ in 0..MAX_PASSES {
+            let mut walker = Walker::new(self, request, &prefix, needs);
+            walker.literal_starts.clone_from(&literal_starts);
+            let effect = walker.statement(&mut tree)?;
+            walker.finish()?;
+            needs = walker.needs;
+            if needs.settled() {
+                let sql = Template::new(&walker.snippets.print(tree)?)?;
+                return Ok(Plan { sql, effect, tag: None, findings: walker.findings });
+            }
+            drop(tree);
+            tree = parse::one(sql)?;
+        }
+        Err(SqlError::internal("its rewrite did not settle"))
+    }
+}
+
+/// A start for Rowgate's own names that none of the statement's has.
+fn unused_prefix(sql: &str) -> String {
+    let lower = sql.to_ascii_lowercase();
+    // Unicode escapes can spell a name without showing it.
+    if lower.contains("rowgate_") || lower.contains("u&\"") {
+        return format!("rowgate{:x}_", std::hash::RandomState::new().hash_one(sql));
+    }
+    "rowgate_".to_owned()
+}

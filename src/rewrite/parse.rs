@@ -1,0 +1,83 @@
+//! Parses a client's SQL, within limits that keep the process safe.
+
+use std::ops::Range;
+
+use pg_query::Node;
+use pg_query::protobuf::Token;
+
+use crate::error::{SqlError, SqlResult, sqlstate};
+
+pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
+/// A node of the tree takes about 600 bytes, so this bounds one statement's memory.
+const MAX_TOKENS: usize = 4_000_000;
+pub const MAX_PARAMETERS: usize = 65_535;
+/// Of expressions, joins and set operations together.
+pub const MAX_DEPTH: usize = 2_000;
+/// The parser stops at about 5,000 levels. Decoding, printing and dropping such a tree must fit.
+/// Only the pages that are touched take memory.
+pub const STACK_BYTES: usize = 512 << 20;
+
+/// The statements of a simple query. One syntax error fails them all, as on the server.
+pub fn split(sql: &str) -> SqlResult<Vec<&str>> {
+    let only = sql.trim_end_matches([';', ' ', '\n']);
+    if !only.contains(';') && only.starts_with(|first: char| first.is_ascii_alphabetic()) {
+        return Ok(vec![only]);
+    }
+    check_size(sql)?;
+    pg_query::split_with_parser(sql).map_err(parse_error)
+}
+
+pub fn check_syntax(sql: &str) -> SqlResult<()> {
+    statements(sql).map(drop)
+}
+
+pub(super) fn statements(sql: &str) -> SqlResult<Vec<Node>> {
+    check_size(sql)?;
+    let parsed = pg_query::parse(sql, 0).map_err(parse_error)?.protobuf.stmts;
+    Ok(parsed.into_iter().filter_map(|raw| raw.stmt).map(|it| *it).collect())
+}
+
+pub(super) fn one(sql: &str) -> SqlResult<Node> {
+    let mut parsed = statements(sql)?;
+    parsed.pop().filter(|_| parsed.is_empty()).ok_or_else(|| SqlError::syntax("expected one statement"))
+}
+
+/// Each token with its place in the text.
+pub(super) fn tokens(sql: &str) -> SqlResult<impl Iterator<Item = (Token, Range<usize>)>> {
+    let tokens = pg_query::scan_tokens(sql).map_err(parse_error)?;
+    Ok(tokens.into_iter().map(|it| (it.token(), it.start.unsigned_abs() as usize..it.end.unsigned_abs() as usize)))
+}
+
+pub fn too_long() -> SqlError {
+    SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("the statement is longer than {} MiB", MAX_STATEMENT_BYTES >> 20))
+}
+
+fn check_size(sql: &str) -> SqlResult<()> {
+    if sql.len() > MAX_STATEMENT_BYTES {
+        return Err(too_long());
+    }
+    if sql.len() > MAX_TOKENS && pg_query::scan_tokens(sql).map_err(parse_error)?.len() > MAX_TOKENS {
+        return Err(SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("the statement has more than {MAX_TOKENS} tokens")));
+    }
+    Ok(())
+}
+
+pub(super) fn too_deep() -> SqlError {
+    SqlError::new(sqlstate::STATEMENT_TOO_COMPLEX, format!("the statement is nested more than {MAX_DEPTH} levels deep"))
+}
+
+/// The parser reports no SQLSTATE, so the few that are not 42601 are told by their text.
+pub(super) fn parse_error(error: pg_query::Error) -> SqlError {
+    let (pg_query::Error::Parse(message) | pg_query::Error::Scan(message) | pg_query::Error::Split(message)) = error else {
+        return SqlError::syntax(error.to_string());
+    };
+    if ["stack depth limit", "memory exhausted", "too deep"].iter().any(|it| message.starts_with(it)) {
+        too_deep()
+    } else if message.contains("not implemented") || message.contains("not yet implemented") {
+        SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, message)
+    } else if message.starts_with("frame start") || message.starts_with("frame end") {
+        SqlError::new(sqlstate::WINDOWING_ERROR, message)
+    } else {
+        SqlError::syntax(message)
+    }
+}

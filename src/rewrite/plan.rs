@@ -1,0 +1,160 @@
+//! What the rewriter hands to the proxy for one statement.
+
+use std::collections::BTreeSet;
+
+use super::template::Template;
+use crate::catalog::{Function, Oid, QualifiedName};
+use crate::error::SqlError;
+use crate::policy::{Operation, Placeholder};
+
+/// Starts the text that a failed check casts to an integer.
+pub(super) const CHECK_MARKER: &str = "rowgate check ";
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub sql: Template,
+    pub effect: Effect,
+    /// The command tag to report in place of the server's.
+    pub tag: Option<&'static str>,
+    pub findings: Findings,
+}
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    /// The highest `$n` in the client's SQL.
+    pub parameters: usize,
+    /// The plan holds only while these are bound to safe LIKE patterns.
+    pub pattern_parameters: BTreeSet<usize>,
+    pub check_column: CheckColumn,
+    pub checks: Vec<Check>,
+    /// The result's names and types as far as they are known, to notice when they change.
+    pub columns: Vec<(String, Option<Oid>)>,
+    /// Why the client must keep its server connection from now on.
+    pub pin: Option<&'static str>,
+    pub tables: BTreeSet<(QualifiedName, Operation)>,
+    /// Those of the database's own.
+    pub functions: BTreeSet<Oid>,
+    /// Each with the table that it was applied to.
+    pub policies: BTreeSet<(String, String)>,
+    pub hidden_fields: BTreeSet<(String, &'static str)>,
+    /// It holds one user's values or one client's prepared statement, so it serves nothing else.
+    pub is_one_off: bool,
+    /// The server takes no parameters in this kind of statement.
+    pub is_utility: bool,
+}
+
+/// A last result column, always NULL, that checks written rows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum CheckColumn {
+    #[default]
+    Absent,
+    AfterOthers,
+    /// The client asked for no rows.
+    Alone,
+}
+
+/// What it means when the statement fails on the marker with this check's number.
+#[derive(Debug, Clone)]
+pub enum Check {
+    Denied { action: String, detail: Option<String> },
+    Failed(SqlError),
+}
+
+/// What the proxy must do or remember beside running the SQL.
+#[derive(Debug, Clone, Default)]
+pub enum Effect {
+    #[default]
+    None,
+    Transaction(Transaction),
+    Set(Vec<Assignment>),
+    ResetAll,
+    DiscardAll,
+    Prepare { name: String, sql: String, parameter_types: Vec<Oid> },
+    /// None stands for all.
+    Deallocate(Option<String>),
+    Declare { cursor: String, holdable: bool },
+    Fetch(String),
+    Close(Option<String>),
+    Listen(String),
+    Unlisten(Option<String>),
+    /// The rows go to a temporary table, and from there through the checks.
+    CopyIn(Option<Box<Staging>>),
+    /// A sysadmin's statement after which the catalog may differ.
+    ChangesSchema,
+}
+
+#[derive(Debug, Clone)]
+pub struct Staging {
+    pub create: Template,
+    pub insert: Template,
+    pub drop: Template,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Transaction {
+    Begin,
+    Commit { chain: bool },
+    Rollback { chain: bool },
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
+}
+
+#[derive(Debug, Clone)]
+pub struct Assignment {
+    pub name: Argument,
+    pub value: Argument,
+    pub is_local: Argument,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Argument {
+    /// RESET and DEFAULT go back to the value that the client connected with.
+    Default,
+    /// `set_config` with NULL goes back to the server's.
+    Null,
+    Text(String),
+    Parameter(usize),
+}
+
+impl Plan {
+    /// The cached constructs whose values it needs.
+    pub fn constructs(&self) -> BTreeSet<usize> {
+        let mut templates = vec![&self.sql];
+        if let Effect::CopyIn(Some(staging)) = &self.effect {
+            templates.push(&staging.insert);
+        }
+        let construct = |number: &usize| match Placeholder::numbered(*number)? {
+            Placeholder::Construct { id, .. } => Some(id),
+            _ => None,
+        };
+        templates.into_iter().flat_map(|it| &it.placeholders).filter_map(construct).collect()
+    }
+}
+
+impl Findings {
+    pub fn has_other_columns(&self, other: &Self) -> bool {
+        let differs = |((name, a), (other, b)): (&(String, Option<Oid>), &(String, Option<Oid>))| name != other || a.zip(*b).is_some_and(|(a, b)| a != b);
+        !other.columns.is_empty() && (self.columns.len() != other.columns.len() || self.columns.iter().zip(&other.columns).any(differs))
+    }
+
+    pub(super) fn note_calls(&mut self, functions: &[&Function]) {
+        for function in functions {
+            let name = function.name.name.as_str();
+            if !function.is_builtin() {
+                self.functions.insert(function.oid);
+            } else if name.starts_with("pg_advisory_lock") || name.starts_with("pg_try_advisory_lock") {
+                self.pin = Some("a session advisory lock");
+            }
+        }
+    }
+
+    /// The refusal behind a server's error, if one of the plan's checks raised it.
+    pub fn failed_check(&self, code: &str, message: &str, user: &str) -> Option<SqlError> {
+        let (_, marked) = message.split_once(CHECK_MARKER).filter(|_| code == crate::error::sqlstate::INVALID_TEXT_REPRESENTATION)?;
+        Some(match self.checks.get(marked.split(' ').next()?.parse::<usize>().ok()?)? {
+            Check::Denied { action, detail } => SqlError { detail: detail.clone(), ..SqlError::denied(user, action) },
+            Check::Failed(error) => error.clone(),
+        })
+    }
+}

@@ -1,0 +1,90 @@
+//! Turns a finished tree into SQL.
+//!
+//! SQL that Rowgate adds is kept as text. In the tree a parameter with a very high number stands for each such
+//! snippet, and printing puts the text in its place.
+
+use std::collections::HashMap;
+
+use pg_query::protobuf::{self as pb, Token};
+use pg_query::{DeparseOptions, Node, NodeEnum};
+
+use super::audit::audit;
+use super::build::{self, HANDLED};
+use super::parse::parse_error;
+use super::template::ServerSql;
+use crate::error::{SqlError, SqlResult};
+use crate::names::{quote_name, quote_text};
+
+const FIRST_SNIPPET: usize = 1_000_000;
+
+#[derive(Default)]
+pub struct Snippets(Vec<String>);
+
+impl Snippets {
+    /// The text is printed as it is, so an expression must bring its own parentheses.
+    pub fn add(&mut self, sql: impl Into<String>) -> Node {
+        let number = i32::try_from(FIRST_SNIPPET + self.0.len()).unwrap_or(i32::MAX);
+        self.0.push(sql.into());
+        build::node(NodeEnum::ParamRef(pb::ParamRef { number, location: HANDLED }))
+    }
+
+    pub fn print(&self, statement: Node) -> SqlResult<String> {
+        let odd_texts = audit(&statement)?;
+        let printed = deparse(statement, DeparseOptions::default())?;
+        if odd_texts.is_empty() && self.0.is_empty() {
+            return Ok(printed);
+        }
+        let mut quoted: HashMap<&str, usize> = HashMap::new();
+        let mut sql = String::with_capacity(printed.len());
+        let mut copied = 0;
+        for (token, std::ops::Range { start, end }) in super::parse::tokens(&printed)? {
+            let text = printed.get(start..end).unwrap_or_default();
+            match token {
+                Token::Param => {
+                    if let Some(snippet) = self.snippet(text) {
+                        sql.extend([printed.get(copied..start).unwrap_or_default(), snippet]);
+                        copied = end;
+                    }
+                }
+                Token::Ident | Token::Sconst if text.ends_with(['"', '\'']) => *quoted.entry(text).or_default() += 1,
+                _ => {}
+            }
+        }
+        sql.push_str(printed.get(copied..).unwrap_or_default());
+        check_quoted(&odd_texts, quoted)?;
+        Ok(sql)
+    }
+
+    pub fn print_expression(&self, expression: Node) -> SqlResult<String> {
+        let sql = self.print(build::query(build::select(vec![build::target("", expression)], Vec::new())))?;
+        Ok(format!("({})", sql.strip_prefix("SELECT ").unwrap_or(&sql)))
+    }
+
+    fn snippet(&self, parameter: &str) -> Option<&str> {
+        let number: usize = parameter.strip_prefix('$')?.parse().ok()?;
+        self.0.get(number.checked_sub(FIRST_SNIPPET)?).map(String::as_str)
+    }
+}
+
+/// The printer leaves the quotes off in a few places. A client's text must never become SQL that way.
+fn check_quoted(texts: &[String], mut quoted: HashMap<&str, usize>) -> SqlResult<()> {
+    for text in texts {
+        let mut take = |spelling: String| quoted.get_mut(spelling.as_str()).filter(|left| **left > 0).map(|left| *left -= 1);
+        if take(quote_text(text)).or_else(|| take(quote_name(text))).is_none() {
+            return Err(SqlError::unsupported(format!("the name \"{text}\" in this place")));
+        }
+    }
+    Ok(())
+}
+
+pub fn deparse(statement: Node, options: DeparseOptions) -> SqlResult<String> {
+    let stmts = vec![pb::RawStmt { stmt: build::boxed(statement), ..Default::default() }];
+    pg_query::deparse(&pb::ParseResult { version: 180_000, stmts }, options).map_err(parse_error)
+}
+
+/// For people. The server is only ever sent the compact form.
+pub fn indent(sql: &ServerSql) -> SqlResult<String> {
+    let options = || DeparseOptions { pretty_print: true, indent_size: 2, max_line_length: 100, ..Default::default() };
+    let statements = super::parse::statements(sql)?.into_iter().map(|it| Ok(format!("{};", deparse(it, options())?)));
+    Ok(statements.collect::<SqlResult<Vec<_>>>()?.join("\n"))
+}

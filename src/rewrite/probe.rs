@@ -1,0 +1,57 @@
+//! What loading a policy asks of the rewriter.
+
+use super::fragment::{Form, parse_type};
+use super::needs::Needs;
+use super::utility::is_walked;
+use super::walker::Walker;
+use super::{Findings, Request, Rewriter, ServerSql, Template, build, parse};
+use crate::access::Predicate;
+use crate::error::SqlResult;
+use crate::policy::Probe;
+
+impl Rewriter {
+    /// A query that the server accepts only if it accepts the condition or mask. Placeholders become parameters.
+    pub fn probe_sql(&self, request: Request<'_>, probe: &Probe) -> SqlResult<ServerSql> {
+        let mut walker = Walker::new(self, request, "rowgate_", Needs::default());
+        let table = &probe.fragment.table;
+        let relation = walker.relation_named(&build::table(&table.schema, &table.name))?;
+        let mut sql = walker.predicate_sql(&Predicate::Sql(probe.fragment.clone()), "rowgate_row", Form::Value)?;
+        if let Some(column) = probe.masked_column.as_ref().and_then(|name| relation.column(name)) {
+            sql = format!("{sql}::{} IS NULL", walker.type_sql(column));
+        }
+        // WHERE refuses aggregates and sets of rows, which a mask must not hold either.
+        Template::new(&format!("SELECT FROM {} AS rowgate_row WHERE {sql}", table.to_sql()))?.with_parameters(0, &[])
+    }
+
+    /// A query of the admin's own: a construct's or an assignment's.
+    pub fn policy_query(&self, request: Request<'_>, sql: &str) -> SqlResult<Template> {
+        let mut needs = Needs::default();
+        loop {
+            let mut walker = Walker::for_policy(self, request, needs);
+            let mut query = parse::one(sql)?;
+            walker.query(&mut query)?;
+            needs = walker.needs;
+            if needs.settled() {
+                return Template::new(&walker.snippets.print(query)?);
+            }
+        }
+    }
+
+    /// The name of an attribute's type, in full.
+    pub fn attribute_type(&self, request: Request<'_>, written: &str) -> SqlResult<String> {
+        let mut walker = Walker::for_policy(self, request, Needs::default());
+        let mut name = parse_type(written)?;
+        walker.type_name(&mut name)?;
+        let sql = walker.snippets.print_expression(build::cast(build::null(), name))?;
+        Ok(sql.trim_start_matches("(NULL::").strip_suffix(')').unwrap_or_default().to_owned())
+    }
+
+    /// What the statements of a file use. `request` must be a sysadmin's, so that nothing is refused.
+    pub fn uses(&self, request: Request<'_>, sql: &str) -> SqlResult<Findings> {
+        let mut walker = Walker::new(self, request, "rowgate_", Needs::default());
+        for mut statement in parse::statements(sql)?.into_iter().filter(is_walked) {
+            walker.statement(&mut statement)?;
+        }
+        Ok(walker.findings)
+    }
+}

@@ -1,0 +1,85 @@
+//! PREPARE, EXECUTE and DEALLOCATE.
+//!
+//! The server keeps nothing. The proxy keeps the text, and EXECUTE rewrites it for whoever the user is by then.
+
+use pg_query::protobuf::{self as pb, Token, a_const::Val};
+use pg_query::{DeparseOptions, Node, NodeEnum};
+
+use super::housekeeping;
+use crate::catalog::Oid;
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::names::quote_text;
+use crate::rewrite::needs::Needs;
+use crate::rewrite::plan::{Effect, Findings, Plan};
+use crate::rewrite::walker::Walker;
+use crate::rewrite::{Request, Rewriter, Template, build, parse, print};
+
+pub fn deallocate(name: Option<String>) -> Plan {
+    let tag = Some(if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" });
+    Plan { sql: Template::fixed(housekeeping::nothing().0), effect: Effect::Deallocate(name), tag, findings: Findings::default() }
+}
+
+impl Rewriter {
+    pub(super) fn prepare(&self, request: Request<'_>, sql: &str, prepare: &pb::PrepareStmt) -> SqlResult<Plan> {
+        let mut walker = Walker::new(self, request, "", Needs::default());
+        let mut declared = |node: &Node| match node.node.clone() {
+            Some(NodeEnum::TypeName(mut name)) => walker.type_name(&mut name)?.ok_or_else(|| SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("type \"{}\" does not exist", build::as_words(&name.names).join(".")))),
+            _ => Ok(0),
+        };
+        let parameter_types: Vec<Oid> = prepare.argtypes.iter().map(&mut declared).collect::<SqlResult<_>>()?;
+        let start = parse::tokens(sql)?.find(|(token, _)| *token == Token::As).map_or(0, |(_, range)| range.end);
+        let text = sql.get(start..).unwrap_or_default();
+        let inner = self.plan(Request { parameter_types: &parameter_types, ..request }, text, Vec::new())?;
+        let taken = inner.findings.parameters.max(parameter_types.len());
+        let types: Vec<String> = parameter_types.iter().map(|oid| type_sql(&request, *oid)).collect();
+        let types = if types.is_empty() { String::new() } else { format!("({})", types.join(", ")) };
+        // The server sees the statement once, to report what is wrong with it.
+        let trial = quote_text(&format!("PREPARE rowgate_trial{types} AS {}", &*inner.sql.with_parameters(taken, &[])?));
+        let block = format!("BEGIN EXECUTE {trial}; EXECUTE 'DEALLOCATE rowgate_trial'; END");
+        let effect = Effect::Prepare { name: prepare.name.clone(), sql: text.trim().to_owned(), parameter_types };
+        Ok(Plan { sql: Template::fixed(format!("DO {}", quote_text(&block))), effect, tag: Some("PREPARE"), findings: Findings::default() })
+    }
+
+    /// Puts the arguments into the text, which is then checked like any other statement.
+    pub(super) fn execute(&self, request: Request<'_>, before: &str, execute: &pb::ExecuteStmt) -> SqlResult<Plan> {
+        let name = &execute.name;
+        let missing = || SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("prepared statement \"{name}\" does not exist"));
+        let (text, types) = request.prepared.find(name).ok_or_else(missing)?;
+        let wrong_count = || SqlError::syntax(format!("wrong number of parameters for prepared statement \"{name}\""));
+        let arguments = execute.params.iter().enumerate().map(|(position, it)| argument_sql(&request, it, types.get(position).copied().unwrap_or(0)));
+        let arguments: Vec<String> = arguments.collect::<SqlResult<_>>()?;
+        let (mut sql, mut copied, mut expected) = (before.to_owned(), 0, types.len());
+        for (_, range) in parse::tokens(text)?.filter(|(token, _)| *token == Token::Param) {
+            let number: usize = text.get(range.start + 1..range.end).and_then(|it| it.parse().ok()).unwrap_or_default();
+            sql.extend([text.get(copied..range.start).unwrap_or_default(), arguments.get(number.wrapping_sub(1)).ok_or_else(wrong_count)?]);
+            (copied, expected) = (range.end, expected.max(number));
+            if sql.len() > parse::MAX_STATEMENT_BYTES {
+                return Err(parse::too_long());
+            }
+        }
+        if expected != arguments.len() && expected > 0 {
+            return Err(wrong_count());
+        }
+        sql.push_str(text.get(copied..).unwrap_or_default());
+        // A statement that the protocol prepared may be an EXECUTE of itself.
+        let mut plan = self.plan(Request { prepared: &(), ..request }, &sql, Vec::new())?;
+        plan.findings.is_one_off = true;
+        Ok(plan)
+    }
+}
+
+fn argument_sql(request: &Request<'_>, argument: &Node, declared: Oid) -> SqlResult<String> {
+    let sql = match build::as_constant(argument).and_then(|it| it.val.as_ref()) {
+        // As a string it takes the type that the parameter would have had.
+        Some(Val::Ival(number)) if declared == 0 => format!("'{}'", number.ival),
+        _ => {
+            let select = build::query(build::select(vec![build::target("", argument.clone())], Vec::new()));
+            print::deparse(select, DeparseOptions::default())?.trim_start_matches("SELECT ").to_owned()
+        }
+    };
+    Ok(if declared == 0 { format!("({sql})") } else { format!("(({sql})::{})", type_sql(request, declared)) })
+}
+
+fn type_sql(request: &Request<'_>, oid: Oid) -> String {
+    request.access.rules.catalog.type_of(oid).map_or_else(|| "unknown".to_owned(), |it| it.name.to_sql())
+}

@@ -1,0 +1,260 @@
+//! The state of one pass over one statement. The other files of this module add the methods that walk.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::facts::{Facts, Part, Read, Varies};
+use super::needs::{Extra, Need, Needs};
+use super::parse::{MAX_DEPTH, too_deep};
+use super::plan::Findings;
+use super::print::Snippets;
+use super::scope::Level;
+use super::{Request, Rewriter, Style};
+use crate::access::Access;
+use crate::catalog::{Catalog, Oid, Relation, SearchPath, oids};
+use crate::error::{SqlError, SqlResult};
+
+/// Who wrote the SQL that is being walked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Author {
+    Client,
+    /// Its tables need no grant, and their policies apply.
+    View,
+    /// It reads its tables unfiltered.
+    Policy,
+}
+
+/// One reference to a relation of which the user sees less than there is.
+#[derive(Debug)]
+pub struct Source<'a> {
+    pub relation: &'a Relation,
+    pub kind: SourceKind,
+    /// Some of its rows are hidden.
+    pub filters: bool,
+    /// The statement names one of its columns.
+    pub is_read: bool,
+}
+
+#[derive(Debug)]
+pub enum SourceKind {
+    Subquery,
+    /// Under a join with an alias, where an extra column would show.
+    SealedSubquery,
+    /// A write's target, with the condition that its rows pass.
+    Target(String),
+}
+
+/// Where in the statement the walker is.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Place {
+    /// The first level of the innermost subquery that stands in an expression.
+    pub boundary: usize,
+    /// The planner may turn that subquery into a join.
+    pub may_become_join: bool,
+    /// What is computed here is computed only for rows of the final result.
+    pub is_output: bool,
+    /// FOR UPDATE or FOR SHARE covers the tables here.
+    pub is_locked: bool,
+    pub in_aliased_join: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct ParameterUses {
+    pub count: usize,
+    pub assumed: Vec<Oid>,
+}
+
+pub struct Walker<'a> {
+    pub rewriter: &'a Rewriter,
+    pub request: Request<'a>,
+    pub access: &'a Access,
+    pub catalog: &'a Catalog,
+    /// Starts every name that Rowgate makes up, and none of the client's.
+    pub prefix: &'a str,
+    pub author: Author,
+    pub needs: Needs,
+    pub place: Place,
+    pub levels: Vec<Level<'a>>,
+    pub sources: Vec<Source<'a>>,
+    pub snippets: Snippets,
+    pub findings: Findings,
+    /// Every column reference so far, for working out what a subquery reads from outside.
+    pub reads: Vec<Read>,
+    /// How many expressions so far can fail, and how many have an effect.
+    pub risks: usize,
+    pub effects: usize,
+    pub copied_operands: usize,
+    pub parameters: BTreeMap<usize, ParameterUses>,
+    /// Where each of the client's literals starts, if the plan is to serve other literals too.
+    pub literal_starts: Vec<usize>,
+    /// Columns that a write's target has on the server and not for this user.
+    pub ghost_columns: HashSet<&'a str>,
+    /// The rows that COPY FROM has put into a temporary table.
+    pub staged: Option<Vec<(String, Oid)>>,
+    /// The view that the client named, while its definition is walked.
+    pub named_view: Option<Oid>,
+    pub open_constructs: Vec<usize>,
+    pub has_outer_join: bool,
+    pub has_mask: bool,
+    pub sets_settings: bool,
+    pub checks_proposed_rows: bool,
+    /// The names of all FROM items so far.
+    pub item_names: Vec<String>,
+    depth: usize,
+}
+
+impl<'a> Walker<'a> {
+    pub fn new(rewriter: &'a Rewriter, request: Request<'a>, prefix: &'a str, needs: Needs) -> Self {
+        Self {
+            rewriter,
+            request,
+            access: request.access,
+            catalog: &request.access.rules.catalog,
+            prefix,
+            author: Author::Client,
+            needs,
+            place: Place::default(),
+            levels: Vec::new(),
+            sources: Vec::new(),
+            snippets: Snippets::default(),
+            findings: Findings::default(),
+            reads: Vec::new(),
+            risks: 0,
+            effects: 0,
+            copied_operands: 0,
+            parameters: BTreeMap::new(),
+            sets_settings: false,
+            checks_proposed_rows: false,
+            literal_starts: Vec::new(),
+            ghost_columns: HashSet::new(),
+            staged: None,
+            named_view: None,
+            open_constructs: Vec::new(),
+            has_outer_join: false,
+            has_mask: false,
+            item_names: Vec::new(),
+            depth: 0,
+        }
+    }
+
+    /// The policy's SQL is read in the catalog that it was checked against.
+    pub fn for_policy(rewriter: &'a Rewriter, request: Request<'a>, needs: Needs) -> Self {
+        Self { author: Author::Policy, catalog: &request.access.rules.loaded, ..Self::new(rewriter, request, "rowgate_policy_", needs) }
+    }
+
+    /// Adds the needs that show only once the whole statement has been seen.
+    pub fn finish(&mut self) -> SqlResult<()> {
+        // A value that is computed once for the check and once for the row could differ between the two.
+        if self.sets_settings && self.checks_proposed_rows {
+            return Err(SqlError::unsupported("set_config() in this kind of write"));
+        }
+        // Under an outer join the planner computes a mask at the table's scan.
+        if self.has_mask && self.has_outer_join {
+            self.needs.add(Need::Seal);
+        }
+        for (number, uses) in &self.parameters {
+            let agree = uses.assumed.len() >= uses.count && uses.assumed.iter().all(|it| Some(it) == uses.assumed.first());
+            if uses.count > 1 && !agree {
+                self.needs.add(Need::DistrustParameter(*number));
+            }
+        }
+        Ok(())
+    }
+
+    /// The search path of the SQL that is being walked.
+    pub fn path(&self) -> &'a SearchPath {
+        match self.author {
+            Author::Client => self.request.path,
+            Author::View => SearchPath::for_views(),
+            Author::Policy => SearchPath::for_policies(),
+        }
+    }
+
+    /// Whether to print a schema before a name. People are spared `pg_catalog` where it changes nothing.
+    pub fn spells_out(&self, schema: &str) -> bool {
+        self.request.style == Style::Wire || schema != "pg_catalog" || !self.request.path.starts_with_builtins()
+    }
+
+    pub fn nested<T>(&mut self, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
+        if self.depth >= MAX_DEPTH {
+            return Err(too_deep());
+        }
+        self.depth += 1;
+        let result = walk(self);
+        self.depth -= 1;
+        result
+    }
+
+    pub fn at<T>(&mut self, place: Place, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
+        let outer = std::mem::replace(&mut self.place, place);
+        let result = self.nested(walk);
+        self.place = outer;
+        result
+    }
+
+    pub fn in_new_level<T>(&mut self, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
+        self.levels.push(Level::default());
+        let result = self.nested(walk);
+        self.levels.pop();
+        result
+    }
+
+    /// Walks a view's definition, which sees none of the statement's names.
+    pub fn in_view<T>(&mut self, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
+        let outer = (
+            std::mem::replace(&mut self.author, Author::View),
+            std::mem::take(&mut self.levels),
+            std::mem::take(&mut self.reads),
+        );
+        let result = self.at(Place { is_locked: self.place.is_locked, ..Place::default() }, walk);
+        (self.author, self.levels, self.reads) = outer;
+        result
+    }
+
+    /// Notes that the expression can fail. One of constants fails when it is planned, whatever the rows.
+    pub fn risky(&mut self, mut facts: Facts) -> Facts {
+        if facts.varies != Varies::Never {
+            facts.fallible = true;
+            self.risks += 1;
+        }
+        if facts.varies == Varies::PerCall {
+            self.effects += 1;
+        }
+        facts
+    }
+
+    /// For a value that the planner may compute before it has joined all tables, such as a sort key.
+    pub fn computed_early(&mut self, facts: &Facts) {
+        if facts.fallible {
+            self.needs.add(Need::Seal);
+        }
+    }
+
+    pub fn source(&self, id: usize) -> SqlResult<&Source<'a>> {
+        self.sources.get(id).ok_or_else(|| SqlError::internal("a table reference was lost"))
+    }
+
+    pub fn add_source(&mut self, relation: &'a Relation, kind: SourceKind, filters: bool) -> usize {
+        if filters {
+            self.needs.add(Need::Care);
+        }
+        self.sources.push(Source { relation, kind, filters, is_read: false });
+        self.sources.len() - 1
+    }
+
+    pub fn made_up(&self, name: impl std::fmt::Display) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    pub fn extra_name(&self, source: usize, extra: Extra) -> String {
+        let part = |part| match part {
+            Part::Column(position) => format!("column{position}"),
+            Part::System(position) => oids::SYSTEM_COLUMNS.get(position).map_or("", |(name, _)| name).to_owned(),
+            Part::Row => "row".to_owned(),
+        };
+        self.made_up(match extra {
+            Extra::Passes => format!("{source}_passes"),
+            Extra::Value(value) => format!("{source}_{}", part(value)),
+            Extra::Text(value) => format!("{source}_{}_text", part(value)),
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! The upstream's URL, and reaching one of its hosts.
+
+use std::time::Duration;
+
+use bytes::{BufMut, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::Config;
+use tokio_postgres::config::{Host, TargetSessionAttrs};
+
+use super::UpstreamError;
+use super::tls::{Mode, Tls};
+use crate::wire::{Stream, frontend, put_sized};
+
+const DEFAULT_PORT: u16 = 5432;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Has no `Debug`, since it holds the password.
+pub struct Upstream {
+    pub(super) config: Config,
+    tls: Tls,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Endpoint {
+    host: Host,
+    port: u16,
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.host {
+            Host::Tcp(name) => write!(f, "{name}:{}", self.port),
+            Host::Unix(folder) => write!(f, "{}:{}", folder.display(), self.port),
+        }
+    }
+}
+
+impl Upstream {
+    /// A libpq URL or `key=value` string.
+    pub fn parse(url: &str) -> Result<Self, UpstreamError> {
+        // The driver knows only some of libpq's TLS keys, so they are all taken out first.
+        let is_url = url.contains("://");
+        let (head, pairs) = if is_url { url.split_once('?').unwrap_or((url, "")) } else { ("", url) };
+        let (tls, others): (Vec<&str>, Vec<&str>) = pairs.split(if is_url { '&' } else { ' ' }).partition(|it| it.starts_with("ssl"));
+        let rest = if is_url { format!("{head}?{}", others.join("&")) } else { others.join(" ") };
+        let mut config: Config = rest.trim_end_matches('?').parse().map_err(|error: tokio_postgres::Error| {
+            // The parser's messages can quote a part of the password.
+            let cause = std::error::Error::source(&error).map(ToString::to_string).filter(|it| it.starts_with("invalid value") || is_url && it.starts_with("unknown option"));
+            UpstreamError::Address(cause.unwrap_or_else(|| "write it as postgres://user:password@host:5432/database".to_owned()))
+        })?;
+        if config.get_user().is_none() || config.get_hosts().is_empty() {
+            return Err(UpstreamError::Address("it needs a user and a host, as in postgres://user:password@host:5432/database".to_owned()));
+        } else if config.get_channel_binding() == tokio_postgres::config::ChannelBinding::Require {
+            return Err(UpstreamError::Address("channel_binding=require is not supported; use sslmode=verify-full".to_owned()));
+        }
+        if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
+            config.password(password);
+        }
+        config.ssl_mode(tokio_postgres::config::SslMode::Disable);
+        let decode = |text: &str| percent_encoding::percent_decode_str(text.trim_matches('\'')).decode_utf8_lossy().into_owned();
+        let tls = Tls::new(tls.iter().filter_map(|it| it.split_once('=')).map(|(key, value)| (key, decode(value))))?;
+        Ok(Self { config, tls })
+    }
+
+    /// Tries the hosts in order. `log_in` also tells whether the server is read-only.
+    pub(super) async fn first_suitable<T, F>(&self, log_in: impl Fn(Stream, Endpoint) -> F) -> Result<T, UpstreamError>
+    where
+        F: Future<Output = Result<(T, bool), UpstreamError>>,
+    {
+        let ports = self.config.get_ports();
+        let mut failure = UpstreamError::Address("it names no host".to_owned());
+        for (position, host) in self.config.get_hosts().iter().enumerate() {
+            let endpoint = Endpoint { host: host.clone(), port: ports.get(position).or(ports.first()).copied().unwrap_or(DEFAULT_PORT) };
+            let attempt = async {
+                let first = log_in(self.dial(&endpoint, self.tls.mode != Mode::Allow).await?, endpoint.clone()).await;
+                if first.is_err() && self.tls.mode == Mode::Allow { log_in(self.dial(&endpoint, true).await?, endpoint.clone()).await } else { first }
+            };
+            let limit = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
+            let cause = match (tokio::time::timeout(limit, attempt).await, self.config.get_target_session_attrs()) {
+                (Ok(Ok((_, true))), TargetSessionAttrs::ReadWrite) => "it is read-only".to_owned(),
+                (Ok(Ok((_, false))), TargetSessionAttrs::ReadOnly) => "it is not read-only".to_owned(),
+                (Ok(Ok((connection, _))), _) => return Ok(connection),
+                (Ok(Err(error)), _) => error.to_string(),
+                (Err(_), _) => format!("no answer in {} s", limit.as_secs()),
+            };
+            failure = UpstreamError::Unreachable { host: endpoint.to_string(), cause };
+        }
+        Err(failure)
+    }
+
+    pub(super) async fn dial(&self, endpoint: &Endpoint, try_tls: bool) -> Result<Stream, UpstreamError> {
+        let name = match &endpoint.host {
+            Host::Unix(folder) => return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{}", endpoint.port))).await?)),
+            Host::Tcp(name) => name,
+        };
+        let mut socket = TcpStream::connect((name.as_str(), endpoint.port)).await?;
+        socket.set_nodelay(true)?;
+        socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
+        if self.tls.mode == Mode::Disable || !try_tls {
+            return Ok(Box::new(socket));
+        }
+        let mut request = BytesMut::new();
+        put_sized(&mut request, |out| out.put_u32(frontend::TLS_REQUEST));
+        socket.write_all(&request).await?;
+        match socket.read_u8().await? {
+            b'S' => self.tls.handshake(name, socket).await,
+            b'N' if self.tls.mode <= Mode::Prefer => Ok(Box::new(socket)),
+            b'N' => Err(UpstreamError::Refused("the server does not offer TLS, and sslmode requires it".to_owned())),
+            _ => Err(UpstreamError::Refused("it does not answer as PostgreSQL does".to_owned())),
+        }
+    }
+}
