@@ -10,11 +10,7 @@ pub fn quote_name(name: &str) -> String {
 /// Reads the same whatever `standard_conforming_strings` is.
 pub fn quote_text(text: &str) -> String {
     let quoted = text.replace('\'', "''");
-    if text.contains('\\') {
-        format!("E'{}'", quoted.replace('\\', "\\\\"))
-    } else {
-        format!("'{quoted}'")
-    }
+    if text.contains('\\') { format!("E'{}'", quoted.replace('\\', "\\\\")) } else { format!("'{quoted}'") }
 }
 
 /// One part of a dotted name or of a list of names.

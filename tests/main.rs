@@ -1,0 +1,12 @@
+//! The one integration-test binary. Each test runs the built `rowgate` against a real PostgreSQL.
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing,
+    clippy::string_slice,
+    reason = "tests fail by panicking"
+)]
+
+mod oracle;
+mod support;

@@ -51,5 +51,6 @@ pub fn is_public_relation(relation: &Relation) -> bool {
 
 /// `pg_dump` cannot do without these, and they hold other servers' passwords.
 pub fn is_shown_empty(relation: &Relation) -> bool {
-    relation.name.schema == "pg_catalog" && matches!(relation.name.name.as_str(), "pg_subscription" | "pg_user_mappings")
+    relation.name.schema == "pg_catalog"
+        && matches!(relation.name.name.as_str(), "pg_subscription" | "pg_user_mappings")
 }

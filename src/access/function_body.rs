@@ -11,7 +11,17 @@ use crate::catalog::{Catalog, Function, Oid};
 use crate::policy::Operation;
 
 const READABLE_STATEMENTS: [&str; 11] = [
-    "RawStmt", "SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CallStmt", "ReturnStmt", "NotifyStmt", "LockStmt", "CreateFunctionStmt",
+    "RawStmt",
+    "SelectStmt",
+    "InsertStmt",
+    "UpdateStmt",
+    "DeleteStmt",
+    "MergeStmt",
+    "CallStmt",
+    "ReturnStmt",
+    "NotifyStmt",
+    "LockStmt",
+    "CreateFunctionStmt",
 ];
 
 pub struct Body<'a> {
@@ -32,28 +42,43 @@ impl<'a> Body<'a> {
             return Ok(());
         }
         let name = &function.name;
-        let definition = function.definition.as_ref().ok_or_else(|| format!("\"{name}\" is not written in SQL or PL/pgSQL"))?;
+        let definition =
+            function.definition.as_ref().ok_or_else(|| format!("\"{name}\" is not written in SQL or PL/pgSQL"))?;
         let created = parse(definition)?;
         self.tree(&created)?;
         if function.language == "plpgsql" {
-            return self.plpgsql(&pg_query::parse_plpgsql(definition).map_err(|error| format!("\"{name}\" cannot be read: {error}"))?, function);
+            return self.plpgsql(
+                &pg_query::parse_plpgsql(definition).map_err(|error| format!("\"{name}\" cannot be read: {error}"))?,
+                function,
+            );
         }
-        let options = created.pointer("/stmts/0/stmt/node/CreateFunctionStmt/options").and_then(Value::as_array).into_iter().flatten();
+        let options = created
+            .pointer("/stmts/0/stmt/node/CreateFunctionStmt/options")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
         let mut bodies = options.filter_map(|it| it.pointer("/node/DefElem")).filter(|it| text(it, "defname") == "as");
-        bodies.try_for_each(|it| self.tree(&parse(it.pointer("/arg/node/List/items/0/node/String/sval").and_then(Value::as_str).unwrap_or_default())?))
+        bodies.try_for_each(|it| {
+            self.tree(&parse(
+                it.pointer("/arg/node/List/items/0/node/String/sval").and_then(Value::as_str).unwrap_or_default(),
+            )?)
+        })
     }
 
     fn plpgsql(&mut self, value: &Value, function: &Function) -> Result<(), String> {
         for (key, inner) in children(value) {
             match key {
-                "PLpgSQL_stmt_dynexecute" | "PLpgSQL_stmt_dynfors" | "dynquery" => return Err(format!("\"{}\" runs dynamic SQL", function.name)),
+                "PLpgSQL_stmt_dynexecute" | "PLpgSQL_stmt_dynfors" | "dynquery" => {
+                    return Err(format!("\"{}\" runs dynamic SQL", function.name));
+                }
                 "PLpgSQL_expr" => {
                     let sql = text(inner, "query");
                     // An assignment reads as a comparison.
                     self.tree(&match inner.get("parseMode").and_then(Value::as_u64).unwrap_or_default() {
                         0 => parse(sql)?,
                         2 => parse(&format!("SELECT {sql}"))?,
-                        _ => parse(&format!("SELECT {}", sql.replacen(":=", ",", 1))).or_else(|_| parse(&format!("SELECT {}", sql.replacen('=', ",", 1))))?,
+                        _ => parse(&format!("SELECT {}", sql.replacen(":=", ",", 1)))
+                            .or_else(|_| parse(&format!("SELECT {}", sql.replacen('=', ",", 1))))?,
                     })?;
                 }
                 _ => self.plpgsql(inner, function)?,
@@ -65,22 +90,31 @@ impl<'a> Body<'a> {
     fn tree(&mut self, value: &Value) -> Result<(), String> {
         for (key, inner) in children(value) {
             let writes: &[Operation] = match key {
-                "InsertStmt" if inner.get("on_conflict_clause").is_some_and(|it| !it.is_null()) => &[Operation::Insert, Operation::Update],
+                "InsertStmt" if inner.get("on_conflict_clause").is_some_and(|it| !it.is_null()) => {
+                    &[Operation::Insert, Operation::Update]
+                }
                 "InsertStmt" => &[Operation::Insert],
                 "UpdateStmt" => &[Operation::Update],
                 "DeleteStmt" => &[Operation::Delete],
                 "MergeStmt" => &[Operation::Insert, Operation::Update, Operation::Delete],
-                _ if key.ends_with("Stmt") && !READABLE_STATEMENTS.contains(&key) || key == "into_clause" && !inner.is_null() => {
+                _ if key.ends_with("Stmt") && !READABLE_STATEMENTS.contains(&key)
+                    || key == "into_clause" && !inner.is_null() =>
+                {
                     return Err(format!("it runs a statement that is not a query or a write ({key})"));
                 }
                 _ => &[],
             };
             let target = inner.get("relation").unwrap_or(&Value::Null);
             writes.iter().for_each(|operation| self.relation(target, *operation));
-            let is_blind_insert = writes == [Operation::Insert] && inner.get("returning_clause").is_none_or(Value::is_null);
+            let is_blind_insert =
+                writes == [Operation::Insert] && inner.get("returning_clause").is_none_or(Value::is_null);
             match key {
                 "RangeVar" => self.relation(inner, Operation::Select),
-                "funcname" | "name" | "oper_name" | "use_op" | "fields" | "indirection" if value.get("is_procedure").is_none() => self.calls(key, inner)?,
+                "funcname" | "name" | "oper_name" | "use_op" | "fields" | "indirection"
+                    if value.get("is_procedure").is_none() =>
+                {
+                    self.calls(key, inner)?
+                }
                 _ if !writes.is_empty() && !is_blind_insert => self.relation(target, Operation::Select),
                 _ => {}
             }
@@ -98,14 +132,28 @@ impl<'a> Body<'a> {
     /// A function, an operator, or `row.function`.
     fn calls(&mut self, key: &str, names: &Value) -> Result<(), String> {
         let catalog = self.catalog;
-        let names: Vec<&str> = names.as_array().into_iter().flatten().filter_map(|it| it.pointer("/node/String/sval")?.as_str()).collect();
+        let names: Vec<&str> =
+            names.as_array().into_iter().flatten().filter_map(|it| it.pointer("/node/String/sval")?.as_str()).collect();
         let Some((name, schema)) = names.split_last() else { return Ok(()) };
         let functions: Vec<&Function> = match key {
-            "funcname" => catalog.functions_named(name).filter(|it| schema.last().is_none_or(|schema| it.name.schema == *schema)).collect(),
-            "fields" | "indirection" => catalog.functions_named(name).filter(|it| it.accepts(1) && !it.is_builtin() && (key == "indirection" || names.len() > 1)).collect(),
-            _ => catalog.operators_named(name).filter_map(|it| catalog.function(it.function)).filter(|it| !allow_lists::is_public_operator(catalog, it)).collect(),
+            "funcname" => catalog
+                .functions_named(name)
+                .filter(|it| schema.last().is_none_or(|schema| it.name.schema == *schema))
+                .collect(),
+            "fields" | "indirection" => catalog
+                .functions_named(name)
+                .filter(|it| it.accepts(1) && !it.is_builtin() && (key == "indirection" || names.len() > 1))
+                .collect(),
+            _ => catalog
+                .operators_named(name)
+                .filter_map(|it| catalog.function(it.function))
+                .filter(|it| !allow_lists::is_public_operator(catalog, it))
+                .collect(),
         };
-        let is_plain = |it: &&Function| allow_lists::is_public_function(catalog, it) || it.is_builtin() && matches!(it.name.name.as_str(), "nextval" | "currval");
+        let is_plain = |it: &&Function| {
+            allow_lists::is_public_function(catalog, it)
+                || it.is_builtin() && matches!(it.name.name.as_str(), "nextval" | "currval")
+        };
         functions.into_iter().filter(|it| !is_plain(it)).try_for_each(|it| self.function(it))
     }
 }

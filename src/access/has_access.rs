@@ -22,14 +22,28 @@ impl Access {
             && let Some(column) = relation.column(&name.text).or_else(|| relation.column(&name.clone().folded()))
         {
             let (rights, Ok(table)) = (rights()?, self.table(relation)) else { return Ok(false) };
-            let rows = table.field(&column.name).map(|it| [(Operation::Select, &it.read), (Operation::Update, &it.update), (Operation::Insert, &it.insert)]);
-            return Ok(table.rights & rights == rights && rows.into_iter().flatten().all(|(operation, rows)| !rights.allows(operation) || *rows != Predicate::Never));
+            let rows = table.field(&column.name).map(|it| {
+                [(Operation::Select, &it.read), (Operation::Update, &it.update), (Operation::Insert, &it.insert)]
+            });
+            return Ok(table.rights & rights == rights
+                && rows
+                    .into_iter()
+                    .flatten()
+                    .all(|(operation, rows)| !rights.allows(operation) || *rows != Predicate::Never));
         }
         let is_bare = parts.len() == 1;
-        let functions = spellings(&parts).flat_map(|(schema, name)| self.rules.catalog.functions_named(&name).filter(move |it| it.name.schema == schema || is_bare && it.is_builtin()));
+        let functions = spellings(&parts).flat_map(|(schema, name)| {
+            self.rules
+                .catalog
+                .functions_named(&name)
+                .filter(move |it| it.name.schema == schema || is_bare && it.is_builtin())
+        });
         let allowed: Vec<bool> = functions.map(|it| self.may_call(it)).collect();
         if allowed.is_empty() {
-            return Err(SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("there is no table, field or function \"{object}\"")));
+            return Err(SqlError::new(
+                sqlstate::UNDEFINED_OBJECT,
+                format!("there is no table, field or function \"{object}\""),
+            ));
         }
         Ok(allowed.contains(&true))
     }
@@ -47,13 +61,15 @@ fn spellings(parts: &[NamePart]) -> impl Iterator<Item = (String, String)> + use
         [schema, name] => Some((schema.clone(), name.clone())),
         _ => None,
     };
-    pair.into_iter().flat_map(|(schema, name)| [(schema.text.clone(), name.text.clone()), (schema.folded(), name.folded())])
+    pair.into_iter()
+        .flat_map(|(schema, name)| [(schema.text.clone(), name.text.clone()), (schema.folded(), name.folded())])
 }
 
 fn rights_named(name: &str) -> SqlResult<Rights> {
     let operation = Operation::ALL.into_iter().find(|it| it.name() == name).map(|it| Rights::NONE.with(it));
     let level = || Rights::LEVELS.into_iter().find(|(level, _)| *level == name).map(|(_, rights)| rights);
     operation.or_else(level).ok_or_else(|| {
-        SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, format!("unknown operation \"{name}\"")).with_hint("Use select, insert, update, delete or execute.")
+        SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, format!("unknown operation \"{name}\""))
+            .with_hint("Use select, insert, update, delete or execute.")
     })
 }

@@ -61,7 +61,9 @@ impl Identity {
             return Err(SqlError::unsupported("a token outside a connection"));
         }
         let identity = Self::build(rules, user, requested, None)?;
-        requested.iter().try_for_each(|(name, value)| check_setting_exists(policy, name).and_then(|()| identity.check_took(policy, name, value)))?;
+        requested.iter().try_for_each(|(name, value)| {
+            check_setting_exists(policy, name).and_then(|()| identity.check_took(policy, name, value))
+        })?;
         Ok(identity)
     }
 
@@ -69,18 +71,26 @@ impl Identity {
         let policy = &rules.policy;
         let (user, entry, may_be_sysadmin) = match (requested.get(ACT_AS), claims) {
             (Some(_), Some(_)) => {
-                return Err(SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, "rowgate.act_as and rowgate.token cannot both be set")
-                    .with_hint("Reset one of them first."));
+                return Err(SqlError::new(
+                    sqlstate::INVALID_PARAMETER_VALUE,
+                    "rowgate.act_as and rowgate.token cannot both be set",
+                )
+                .with_hint("Reset one of them first."));
             }
-            (Some(name), None) => acted_user(policy, login, name).map(|(user, is_trusted)| (name.as_str(), Some(user), is_trusted))?,
+            (Some(name), None) => {
+                acted_user(policy, login, name).map(|(user, is_trusted)| (name.as_str(), Some(user), is_trusted))?
+            }
             (None, Some(claims)) => (claims.user.as_str(), policy.users.get(&claims.user), false),
             (None, None) => (login, Some(policy.users.get(login).ok_or_else(|| gone(login))?), true),
         };
-        let mut identity = Self { user: user.to_owned(), context: requested.get(CONTEXT).cloned(), ..Self::nobody(login) };
+        let mut identity =
+            Self { user: user.to_owned(), context: requested.get(CONTEXT).cloned(), ..Self::nobody(login) };
         let set = requested.iter().filter_map(|(name, value)| Some((policy.attribute(name)?, value.clone())));
-        let fixed = claims.map(|it| &it.attributes).into_iter().chain(entry.map(|it| &it.attributes)).flat_map(Clone::clone);
+        let fixed =
+            claims.map(|it| &it.attributes).into_iter().chain(entry.map(|it| &it.attributes)).flat_map(Clone::clone);
         identity.attributes = set.chain(fixed).collect();
-        let from_token = claims.iter().flat_map(|it| &it.groups).filter_map(|group| policy.groups.get(group)).flatten().cloned();
+        let from_token =
+            claims.iter().flat_map(|it| &it.groups).filter_map(|group| policy.groups.get(group)).flatten().cloned();
         identity.take_roles(rules, entry.map(|it| it.roles.clone()).unwrap_or_default(), from_token.collect());
         if !may_be_sysadmin && is_sysadmin(policy, identity.bound_by.iter().copied()) {
             let detail = claims.map(|_| "A token never reaches a sysadmin.".to_owned());
@@ -92,10 +102,15 @@ impl Identity {
     fn take_roles(&mut self, rules: &Rules, by_hand: Vec<Holding>, mut added: Vec<Holding>) {
         let policy = &rules.policy;
         for (id, members) in &rules.assigned.members {
-            let Some(((_, assignment), companies)) = policy.assignments.get_index(*id).zip(members.get(&self.user)) else { continue };
+            let Some(((_, assignment), companies)) = policy.assignments.get_index(*id).zip(members.get(&self.user))
+            else {
+                continue;
+            };
             self.bound_by.push(assignment.role);
             // A sysadmin role cannot be limited to companies.
-            if !rules.assigned.withdrawn.contains(id) && (companies.is_none() || !is_sysadmin(policy, [assignment.role])) {
+            if !rules.assigned.withdrawn.contains(id)
+                && (companies.is_none() || !is_sysadmin(policy, [assignment.role]))
+            {
                 added.push(Holding { role: assignment.role, companies: companies.clone() });
             }
         }
@@ -103,8 +118,14 @@ impl Identity {
         self.bound_by.sort_unstable();
         self.bound_by.dedup();
         for (name, rule) in policy.conflicts(&self.bound_by, Some(&self.user)) {
-            let is_own = |duty: &usize| by_hand.iter().filter_map(|it| policy.role(it.role)).any(|role| role.duties.contains(duty));
-            let brings_conflict = |it: &mut Holding| policy.role(it.role).is_some_and(|role| rule.duties.iter().any(|duty| role.duties.contains(duty) && !is_own(duty)));
+            let is_own = |duty: &usize| {
+                by_hand.iter().filter_map(|it| policy.role(it.role)).any(|role| role.duties.contains(duty))
+            };
+            let brings_conflict = |it: &mut Holding| {
+                policy
+                    .role(it.role)
+                    .is_some_and(|role| rule.duties.iter().any(|duty| role.duties.contains(duty) && !is_own(duty)))
+            };
             self.withheld.extend(added.extract_if(.., brings_conflict).map(|it| (it.role, name.clone())));
         }
         self.roles = [by_hand, added].concat();
@@ -119,7 +140,10 @@ impl Identity {
         }
         let Some(name) = requested.get(ENTRY_POINT) else { return Ok(()) };
         let mut roles = self.roles.iter().filter_map(|it| policy.role(it.role));
-        let id = policy.entry_points.get_index_of(name).filter(|id| roles.any(|role| role.sysadmin || role.grants.entry_points.contains_key(id)));
+        let id = policy
+            .entry_points
+            .get_index_of(name)
+            .filter(|id| roles.any(|role| role.sysadmin || role.grants.entry_points.contains_key(id)));
         self.entry_point = Some(id.ok_or_else(|| SqlError::denied(&self.user, format!("use entry point \"{name}\"")))?);
         Ok(())
     }
@@ -127,8 +151,10 @@ impl Identity {
     /// Fails if the setting names an attribute that the user's entry or token has fixed at another value.
     pub fn check_took(&self, policy: &Policy, name: &str, value: &str) -> SqlResult<()> {
         match policy.attribute(name).and_then(|attribute| self.attributes.get(&attribute)) {
-            Some(fixed) if fixed != value && !value.is_empty() => Err(SqlError::denied(&self.user, format!("set rowgate.{name}"))
-                .with_detail("The attribute is given by the user's entry or token.")),
+            Some(fixed) if fixed != value && !value.is_empty() => {
+                Err(SqlError::denied(&self.user, format!("set rowgate.{name}"))
+                    .with_detail("The attribute is given by the user's entry or token."))
+            }
             _ => Ok(()),
         }
     }
@@ -149,7 +175,11 @@ pub fn is_sysadmin(policy: &Policy, roles: impl IntoIterator<Item = RoleId>) -> 
 }
 
 pub fn check_setting_exists(policy: &Policy, name: &str) -> SqlResult<()> {
-    if setting_names(policy).any(|it| it.eq_ignore_ascii_case(name)) { Ok(()) } else { Err(unknown_setting(policy, name)) }
+    if setting_names(policy).any(|it| it.eq_ignore_ascii_case(name)) {
+        Ok(())
+    } else {
+        Err(unknown_setting(policy, name))
+    }
 }
 
 pub fn setting_names(policy: &Policy) -> impl Iterator<Item = &str> {
@@ -163,7 +193,9 @@ fn check_may_set(policy: &Policy, login: &str, name: &str) -> SqlResult<()> {
         ACT_AS | COMPANY | ENTRY_POINT => return Ok(()),
         TOKEN => (policy.tokens.is_some(), "The policy has no \"tokens\" section."),
         _ => (
-            entry.is_some_and(|it| it.may_set.iter().any(|it| it == name) || is_sysadmin(policy, it.roles.iter().map(|it| it.role))),
+            entry.is_some_and(|it| {
+                it.may_set.iter().any(|it| it == name) || is_sysadmin(policy, it.roles.iter().map(|it| it.role))
+            }),
             "It is not in the login's \"may_set\".",
         ),
     };
@@ -171,7 +203,10 @@ fn check_may_set(policy: &Policy, login: &str, name: &str) -> SqlResult<()> {
 }
 
 pub fn gone(login: &str) -> SqlError {
-    SqlError::new(sqlstate::INVALID_AUTHORIZATION, format!("user \"{login}\" can no longer log in under the current policy"))
+    SqlError::new(
+        sqlstate::INVALID_AUTHORIZATION,
+        format!("user \"{login}\" can no longer log in under the current policy"),
+    )
 }
 
 /// Also whether that user may be a sysadmin. An unknown user looks like a forbidden one.
@@ -186,7 +221,8 @@ fn acted_user<'a>(policy: &'a Policy, login: &str, name: &str) -> SqlResult<(&'a
 }
 
 fn unknown_setting(policy: &Policy, name: &str) -> SqlError {
-    let error = SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("unrecognized configuration parameter \"rowgate.{name}\""));
+    let error =
+        SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("unrecognized configuration parameter \"rowgate.{name}\""));
     with_suggestion(error, name, setting_names(policy))
 }
 

@@ -13,9 +13,9 @@ mod table;
 
 use std::sync::Arc;
 
+pub use function_body::Body;
 pub use identity::{Claims, Identity, Requested};
 pub use predicate::{Predicate, Restriction};
-pub use function_body::Body;
 pub use rules::Rules;
 pub use settings::boolean;
 pub use table::{FieldAccess, TableAccess};
@@ -54,7 +54,8 @@ impl Access {
         let mut access = Self { rules, identity, sysadmin, key: Vec::new() };
         let context = access.identity.context.as_ref().filter(|it| access.rules.policy.names_context(it));
         let Identity { roles, bound_by, company, entry_point, .. } = &access.identity;
-        access.key = format!("{roles:?}{bound_by:?}{company:?}{entry_point:?}{context:?}{}\0", access.may_inspect()).into_bytes();
+        access.key = format!("{roles:?}{bound_by:?}{company:?}{entry_point:?}{context:?}{}\0", access.may_inspect())
+            .into_bytes();
         access
     }
 
@@ -98,6 +99,9 @@ impl Access {
     /// The entry point that the client has narrowed to, and the level at which the role holds it.
     fn narrowing(&self, role: &Role) -> Option<(&EntryPoint, Rights)> {
         let id = self.identity.entry_point?;
-        Some((self.rules.policy.entry_points.get_index(id)?.1, role.grants.entry_points.get(&id).copied().unwrap_or_default()))
+        Some((
+            self.rules.policy.entry_points.get_index(id)?.1,
+            role.grants.entry_points.get(&id).copied().unwrap_or_default(),
+        ))
     }
 }

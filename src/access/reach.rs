@@ -23,7 +23,12 @@ impl Access {
     }
 
     /// `view` is the one through which the table is used, whose grants then count.
-    pub(super) fn reach(&self, relation: &Relation, view: Option<&Relation>, operation: Operation) -> Option<Restriction> {
+    pub(super) fn reach(
+        &self,
+        relation: &Relation,
+        view: Option<&Relation>,
+        operation: Operation,
+    ) -> Option<Restriction> {
         let tables = self.rules.tables_of(relation);
         let periods = tables.iter().find_map(|(_, it)| it.periods.as_ref());
         let has_companies = tables.iter().any(|(_, it)| it.company.is_some());
@@ -46,16 +51,28 @@ impl Access {
         let unchecked = self.unchecked(relation) | view.map_or(Rights::NONE, |it| self.unchecked(it));
         add(allowed(unchecked, [Rights::ALL; 3]), &None);
         for holding in &self.identity.roles {
-            self.levels(holding, relation, view).into_iter().for_each(|(level, limits)| add(allowed(level, limits), &holding.companies));
+            self.levels(holding, relation, view)
+                .into_iter()
+                .for_each(|(level, limits)| add(allowed(level, limits), &holding.companies));
         }
         let way = |(open, companies): (Periods, Option<BTreeSet<String>>)| {
             let chosen = periods.into_iter().flatten().zip(open).filter(|(_, is_open)| *is_open);
-            let in_time = if open == [true; 3] { Predicate::Always } else { Predicate::any(chosen.map(|(it, _)| Predicate::Sql(Arc::clone(it)))) };
+            let in_time = if open == [true; 3] {
+                Predicate::Always
+            } else {
+                Predicate::any(chosen.map(|(it, _)| Predicate::Sql(Arc::clone(it))))
+            };
             Predicate::all([in_time, self.in_companies(relation, companies.as_ref())])
         };
         let narrowed = self.identity.company.clone().map(|it| BTreeSet::from([it]));
-        let predicate = Predicate::all([Predicate::any(ways.into_iter().map(way)), self.in_companies(relation, narrowed.as_ref())]);
-        let name = [(has_companies, "company"), (periods.is_some(), "valid time")].iter().filter(|(is, _)| *is).map(|(_, it)| *it).collect::<Vec<_>>().join(" and ");
+        let predicate =
+            Predicate::all([Predicate::any(ways.into_iter().map(way)), self.in_companies(relation, narrowed.as_ref())]);
+        let name = [(has_companies, "company"), (periods.is_some(), "valid time")]
+            .iter()
+            .filter(|(is, _)| *is)
+            .map(|(_, it)| *it)
+            .collect::<Vec<_>>()
+            .join(" and ");
         Some(Restriction { policies: vec![name], message: None, predicate })
     }
 
@@ -64,7 +81,13 @@ impl Access {
         let Some(role) = self.rules.policy.role(holding.role) else { return Vec::new() };
         let own = self.granted_by(role, relation);
         let through_view = view.map_or(Rights::NONE, |it| self.granted_by(role, it));
-        let dated: Vec<_> = self.rules.tables_of(relation).into_iter().filter_map(|(id, _)| role.grants.dated.get(&id)).flatten().collect();
+        let dated: Vec<_> = self
+            .rules
+            .tables_of(relation)
+            .into_iter()
+            .filter_map(|(id, _)| role.grants.dated.get(&id))
+            .flatten()
+            .collect();
         if dated.is_empty() {
             return vec![(own | through_view, role.period_limits)];
         }

@@ -35,7 +35,15 @@ pub struct Rules {
 impl Rules {
     pub fn new(policy: Policy, catalog: Arc<Catalog>) -> Self {
         let version = next_version();
-        Self { policy: Arc::new(policy), loaded: Arc::clone(&catalog), catalog, assigned: Assigned::default(), cached_constructs: Arc::default(), policy_version: version, version }
+        Self {
+            policy: Arc::new(policy),
+            loaded: Arc::clone(&catalog),
+            catalog,
+            assigned: Assigned::default(),
+            cached_constructs: Arc::default(),
+            policy_version: version,
+            version,
+        }
     }
 
     /// A new version.
@@ -47,7 +55,10 @@ impl Rules {
 
     /// A sentence that names the feature which has switched the relation off.
     pub fn closing_feature(&self, relation: &Relation) -> Option<String> {
-        self.tables_of(relation).iter().find_map(|(_, it)| it.closed_by.as_ref()).map(|it| format!("Feature \"{it}\" is off."))
+        self.tables_of(relation)
+            .iter()
+            .find_map(|(_, it)| it.closed_by.as_ref())
+            .map(|it| format!("Feature \"{it}\" is off."))
     }
 
     /// The policy's entries for a relation and for its parents.
@@ -68,7 +79,9 @@ impl Rules {
                 return Some(format!("It holds rows that the rules of \"{}\" cover.", other.name));
             }
         }
-        if let Some(old) = self.loaded.relation(relation.oid).filter(|old| old.name != relation.name && relation.parents.is_empty()) {
+        if let Some(old) =
+            self.loaded.relation(relation.oid).filter(|old| old.name != relation.name && relation.parents.is_empty())
+        {
             return Some(format!("It was named \"{}\" when the policy was loaded.", old.name));
         }
         lineage.into_iter().find_map(|table| self.changed_field(table))
@@ -82,7 +95,10 @@ impl Rules {
             None => true,
         };
         let name = rules.ruled_fields().chain(&rules.company).find(changed)?;
-        Some(format!("A protected column of \"{}\" was renamed or dropped after the policy was loaded: \"{name}\".", table.name))
+        Some(format!(
+            "A protected column of \"{}\" was renamed or dropped after the policy was loaded: \"{name}\".",
+            table.name
+        ))
     }
 }
 

@@ -5,16 +5,24 @@ use crate::error::{SqlError, SqlResult, sqlstate};
 
 /// They switch the account, or print plans with the policy's text and row estimates.
 const CLOSED: [&str; 6] = [
-    "role", "session_authorization", "debug_print_parse", "debug_print_plan", "debug_print_rewritten", "debug_print_raw_parse",
+    "role",
+    "session_authorization",
+    "debug_print_parse",
+    "debug_print_plan",
+    "debug_print_rewritten",
+    "debug_print_raw_parse",
 ];
 
 /// With another value the server would read the statement, or a policy, differently from Rowgate.
-const PINNED: [(&str, bool); 3] = [("standard_conforming_strings", true), ("array_nulls", true), ("transform_null_equals", false)];
+const PINNED: [(&str, bool); 3] =
+    [("standard_conforming_strings", true), ("array_nulls", true), ("transform_null_equals", false)];
 
 impl Access {
     /// Whether the proxy can do without knowing the setting's value.
     pub fn is_harmless_setting(&self, name: &str) -> bool {
-        !(name.starts_with("rowgate.") || matches!(name, "search_path" | "client_encoding") || PINNED.iter().any(|(pinned, _)| *pinned == name))
+        !(name.starts_with("rowgate.")
+            || matches!(name, "search_path" | "client_encoding")
+            || PINNED.iter().any(|(pinned, _)| *pinned == name))
     }
 
     /// `name` is in lower case. `value` is None for a reset.
@@ -30,7 +38,10 @@ impl Access {
             Some(true) => Ok(()),
             Some(false) => Err(denied()),
             None if name.contains('.') || name == "seed" => Ok(()),
-            None => Err(SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("unrecognized configuration parameter \"{name}\""))),
+            None => Err(SqlError::new(
+                sqlstate::UNDEFINED_OBJECT,
+                format!("unrecognized configuration parameter \"{name}\""),
+            )),
         }
     }
 }

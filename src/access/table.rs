@@ -85,7 +85,12 @@ impl TableAccess {
             Protection::Mask(mask) => Some(mask),
             _ => None,
         });
-        self.restrictions.iter().map(|(_, it)| &it.predicate).chain(conditions).flat_map(Predicate::fragments).chain(masks)
+        self.restrictions
+            .iter()
+            .map(|(_, it)| &it.predicate)
+            .chain(conditions)
+            .flat_map(Predicate::fragments)
+            .chain(masks)
     }
 
     pub fn restrict(&mut self, operation: Operation, restriction: Restriction) {
@@ -108,19 +113,24 @@ impl Access {
             return Ok(access);
         }
         if let Some(reason) = self.rules.reason_to_close(relation) {
-            let error = SqlError::denied(&self.identity.user, format!("use {}", relation.describe())).with_detail(reason);
+            let error =
+                SqlError::denied(&self.identity.user, format!("use {}", relation.describe())).with_detail(reason);
             return Err(error.with_hint("An administrator must update the policy and reload it."));
         }
         if let Some(reason) = self.rules.closing_feature(relation) {
             return Err(self.denied(format!("use {}", relation.describe())).with_detail(reason));
         }
         if allow_lists::is_shown_empty(relation) {
-            access.restrict(Operation::Select, Restriction { policies: Vec::new(), message: None, predicate: Predicate::Never });
+            access.restrict(
+                Operation::Select,
+                Restriction { policies: Vec::new(), message: None, predicate: Predicate::Never },
+            );
             // The upstream account may not even name this column.
             access.fields.insert("subconninfo".to_owned(), hidden_field());
         }
         for operation in Operation::ALL {
-            let restrictions = self.reach(relation, view, operation).into_iter().chain(self.row_policies(relation, operation));
+            let restrictions =
+                self.reach(relation, view, operation).into_iter().chain(self.row_policies(relation, operation));
             restrictions.for_each(|it| access.restrict(operation, it));
         }
         self.add_fields(relation, &mut access);
@@ -138,12 +148,18 @@ impl Access {
             let hidden = self.table(source)?;
             let lacks = match () {
                 () if source.is_system() && !allow_lists::is_public_relation(source) => "",
-                () if !has_policy && !hidden.restrictions(&[Operation::Select]).is_empty() => "Add the view to the policy's constrained tables.",
-                () if !has_policy && !has_field_rules && hidden.hides_fields() => "Protect the view's own fields, or give it a policy.",
+                () if !has_policy && !hidden.restrictions(&[Operation::Select]).is_empty() => {
+                    "Add the view to the policy's constrained tables."
+                }
+                () if !has_policy && !has_field_rules && hidden.hides_fields() => {
+                    "Protect the view's own fields, or give it a policy."
+                }
                 () => continue,
             };
             let error = self.denied(format!("select from {}", relation.describe()));
-            return Err(error.with_detail(format!("It holds unfiltered data from {}.", source.describe())).with_hint(lacks));
+            return Err(error
+                .with_detail(format!("It holds unfiltered data from {}.", source.describe()))
+                .with_hint(lacks));
         }
         Ok(())
     }
@@ -155,7 +171,8 @@ impl Access {
         if self.rules.closing_feature(relation).is_some() {
             return Rights::NONE;
         }
-        let mut rights = self.roles().fold(self.unchecked(relation), |rights, role| rights | self.granted_by(role, relation));
+        let mut rights =
+            self.roles().fold(self.unchecked(relation), |rights, role| rights | self.granted_by(role, relation));
         if relation.is_system() {
             // Not even a grant opens pg_stats or pg_statistic, which hold samples of hidden values.
             return if allow_lists::is_public_relation(relation) { Rights::READ } else { Rights::NONE };
@@ -173,24 +190,36 @@ impl Access {
 
     pub(super) fn granted_by(&self, role: &Role, relation: &Relation) -> Rights {
         let tables = self.rules.tables_of(relation);
-        let highest = |levels: &HashMap<usize, Rights>| tables.iter().filter_map(|(id, _)| levels.get(id)).fold(Rights::NONE, |all, it| all | *it);
-        highest(&role.grants.tables) & self.narrowing(role).map_or(Rights::ALL, |(entry_point, level)| highest(&entry_point.tables) & level)
+        let highest = |levels: &HashMap<usize, Rights>| {
+            tables.iter().filter_map(|(id, _)| levels.get(id)).fold(Rights::NONE, |all, it| all | *it)
+        };
+        highest(&role.grants.tables)
+            & self.narrowing(role).map_or(Rights::ALL, |(entry_point, level)| highest(&entry_point.tables) & level)
     }
 
     /// Whether an error's DETAIL may show keys and rows of this table, and of those that it refers to.
     pub fn sees_all_of(&self, schema: &str, table: &str) -> bool {
         let catalog = &self.rules.catalog;
-        let is_open = |it: &Relation| self.table(it).is_ok_and(|it| it.rights.allows(Operation::Select) && !it.hides_anything());
+        let is_open =
+            |it: &Relation| self.table(it).is_ok_and(|it| it.rights.allows(Operation::Select) && !it.hides_anything());
         let shows_key = |key: &crate::catalog::ForeignKey| {
             let referenced = catalog.relation(key.references).and_then(|it| self.table(it).ok());
-            referenced.is_some_and(|it| key.referenced_columns.iter().all(|name| it.field(name).is_none_or(FieldAccess::is_readable)))
+            referenced.is_some_and(|it| {
+                key.referenced_columns.iter().all(|name| it.field(name).is_none_or(FieldAccess::is_readable))
+            })
         };
-        catalog.relation_in(schema, table).is_some_and(|it| is_open(it) && catalog.lineage(it).iter().flat_map(|it| &it.foreign_keys).all(shows_key))
+        catalog
+            .relation_in(schema, table)
+            .is_some_and(|it| is_open(it) && catalog.lineage(it).iter().flat_map(|it| &it.foreign_keys).all(shows_key))
     }
 
     /// Policies are ANDed, after those of one `union` are ORed.
     fn row_policies(&self, relation: &Relation, operation: Operation) -> Vec<Restriction> {
-        let bypassing = self.identity.roles.iter().filter(|it| self.rules.policy.role(it.role).is_some_and(|role| role.bypass_policies));
+        let bypassing = self
+            .identity
+            .roles
+            .iter()
+            .filter(|it| self.rules.policy.role(it.role).is_some_and(|role| role.bypass_policies));
         let bypassed = Predicate::any(bypassing.map(|it| self.in_companies(relation, it.companies.as_ref())));
         let tables = self.rules.tables_of(relation);
         let constraints: Vec<_> = tables.iter().flat_map(|(_, table)| &table.constraints).collect();
@@ -211,16 +240,21 @@ impl Access {
                     group.predicate = Predicate::any([group.predicate.clone(), predicate]);
                 }
                 None => {
-                    let restriction = Restriction { policies: vec![policy.name.clone()], message: policy.message.clone(), predicate };
+                    let restriction =
+                        Restriction { policies: vec![policy.name.clone()], message: policy.message.clone(), predicate };
                     groups.push((policy.union.as_ref(), restriction));
                 }
             }
         }
-        groups.into_iter().map(|(_, it)| Restriction { predicate: Predicate::any([bypassed.clone(), it.predicate]), ..it }).collect()
+        groups
+            .into_iter()
+            .map(|(_, it)| Restriction { predicate: Predicate::any([bypassed.clone(), it.predicate]), ..it })
+            .collect()
     }
 
     fn applies(&self, policy: &RowPolicy) -> bool {
-        let mut held = self.identity.bound_by.iter().filter_map(|id| self.rules.policy.role(*id)).flat_map(|role| &role.holds);
+        let mut held =
+            self.identity.bound_by.iter().filter_map(|id| self.rules.policy.role(*id)).flat_map(|role| &role.holds);
         policy.enabled
             && match &policy.applies_to {
                 Audience::Everyone => true,
@@ -249,7 +283,16 @@ impl Access {
             let read = Predicate::all(inputs.map(|input| input.read.clone()));
             if read != Predicate::Always {
                 // The server refuses writes to a generated column by itself.
-                narrow(access, &column.name, FieldAccess { read, update: Predicate::Always, insert: Predicate::Always, hidden_by: Protection::Trim });
+                narrow(
+                    access,
+                    &column.name,
+                    FieldAccess {
+                        read,
+                        update: Predicate::Always,
+                        insert: Predicate::Always,
+                        hidden_by: Protection::Trim,
+                    },
+                );
             }
         }
     }
@@ -262,18 +305,38 @@ impl Access {
         if !policy.is_protected(field) && binding.all(|role| !role.grants.fields.contains_key(field)) {
             return None;
         }
-        let held = self.identity.roles.iter().filter_map(|it| Some((policy.role(it.role)?, self.in_companies(relation, it.companies.as_ref()))));
-        let grants: Vec<_> = held.flat_map(|(role, rows)| policy.field_grants(&role.grants, field).into_iter().map(move |it| (it, rows.clone()))).collect();
+        let held = self
+            .identity
+            .roles
+            .iter()
+            .filter_map(|it| Some((policy.role(it.role)?, self.in_companies(relation, it.companies.as_ref()))));
+        let grants: Vec<_> = held
+            .flat_map(|(role, rows)| {
+                policy.field_grants(&role.grants, field).into_iter().map(move |it| (it, rows.clone()))
+            })
+            .collect();
         let [read, update, insert] = [Operation::Select, Operation::Update, Operation::Insert].map(|operation| {
             let granting = grants.iter().filter(|(grant, _)| grant.rights.allows(operation));
-            Predicate::any(granting.map(|(grant, rows)| Predicate::all([rows.clone(), grant.condition.clone().map_or(Predicate::Always, Predicate::Sql)])))
+            Predicate::any(granting.map(|(grant, rows)| {
+                Predicate::all([rows.clone(), grant.condition.clone().map_or(Predicate::Always, Predicate::Sql)])
+            }))
         });
-        [&read, &update, &insert].iter().any(|it| **it != Predicate::Always).then_some(FieldAccess { read, update, insert, hidden_by })
+        [&read, &update, &insert].iter().any(|it| **it != Predicate::Always).then_some(FieldAccess {
+            read,
+            update,
+            insert,
+            hidden_by,
+        })
     }
 }
 
 fn hidden_field() -> FieldAccess {
-    FieldAccess { read: Predicate::Never, update: Predicate::Never, insert: Predicate::Never, hidden_by: Protection::Trim }
+    FieldAccess {
+        read: Predicate::Never,
+        update: Predicate::Never,
+        insert: Predicate::Never,
+        hidden_by: Protection::Trim,
+    }
 }
 
 /// Where two rules cover one field, the user gets what both allow.

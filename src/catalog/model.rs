@@ -234,8 +234,7 @@ impl Function {
 
     pub fn accepts(&self, count: usize) -> bool {
         let outputs = if self.kind == FunctionKind::Procedure { self.outputs.len() } else { 0 };
-        count + self.defaults >= self.arguments.len()
-            && (self.variadic || count <= self.arguments.len() + outputs)
+        count + self.defaults >= self.arguments.len() && (self.variadic || count <= self.arguments.len() + outputs)
     }
 }
 

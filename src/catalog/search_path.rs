@@ -28,7 +28,8 @@ impl SearchPath {
 
     /// For a policy's text, which means the same whatever any client or account sets.
     pub fn for_policies() -> &'static Self {
-        static PATH: LazyLock<SearchPath> = LazyLock::new(|| SearchPath(vec!["pg_catalog".to_owned(), "public".to_owned()]));
+        static PATH: LazyLock<SearchPath> =
+            LazyLock::new(|| SearchPath(vec!["pg_catalog".to_owned(), "public".to_owned()]));
         &PATH
     }
 

@@ -5,7 +5,9 @@ use crate::{loading, policy};
 
 /// Report every error in a policy
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rowgate check --policy policies/erp --upstream postgres://app:secret@localhost/erp")]
+#[command(
+    after_help = "Example:\n  rowgate check --policy policies/erp --upstream postgres://app:secret@localhost/erp"
+)]
 pub struct Arguments {
     #[command(flatten)]
     policy: PolicyArgument,
@@ -30,9 +32,19 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
 
 async fn summary(arguments: &Arguments) -> anyhow::Result<String> {
     let (policy, caveat) = match arguments.schema.rules(&arguments.policy).await? {
-        Some(rules) if arguments.schema.catalog.is_some() => (rules.policy, "\nThe types in its SQL were not checked: that takes --upstream."),
+        Some(rules) if arguments.schema.catalog.is_some() => {
+            (rules.policy, "\nThe types in its SQL were not checked: that takes --upstream.")
+        }
         Some(rules) => (rules.policy, ""),
-        None => (loading::without_catalog(policy::read_sources(&arguments.policy.policy)?)?.into(), "\nTables and columns were not checked: that takes --upstream or --catalog."),
+        None => (
+            loading::without_catalog(policy::read_sources(&arguments.policy.policy)?)?.into(),
+            "\nTables and columns were not checked: that takes --upstream or --catalog.",
+        ),
     };
-    Ok(format!("The policy is valid. Users: {}, roles: {}, row policies: {}.{caveat}", policy.users.len(), policy.roles.len(), policy.row_policies.len()))
+    Ok(format!(
+        "The policy is valid. Users: {}, roles: {}, row policies: {}.{caveat}",
+        policy.users.len(),
+        policy.roles.len(),
+        policy.row_policies.len()
+    ))
 }

@@ -5,7 +5,9 @@ use super::{Usage, say};
 
 /// Turn a password into the verifier that a policy holds
 #[derive(clap::Args)]
-#[command(after_help = "It asks for the password, or reads one line from standard input.\n\nExample:\n  echo \"$PASSWORD\" | rowgate hash-password")]
+#[command(
+    after_help = "It asks for the password, or reads one line from standard input.\n\nExample:\n  echo \"$PASSWORD\" | rowgate hash-password"
+)]
 pub struct Arguments {}
 
 pub fn run() -> anyhow::Result<ExitCode> {

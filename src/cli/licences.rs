@@ -6,7 +6,9 @@ use crate::policy::{self, Tier};
 
 /// Report the licence tier that each role and user needs
 #[derive(clap::Args)]
-#[command(after_help = "Roles from assignments and tokens are not counted.\n\nExample:\n  rowgate licences --policy policies/erp")]
+#[command(
+    after_help = "Roles from assignments and tokens are not counted.\n\nExample:\n  rowgate licences --policy policies/erp"
+)]
 pub struct Arguments {
     #[command(flatten)]
     policy: PolicyArgument,
@@ -16,16 +18,30 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let policy = crate::loading::without_catalog(policy::read_sources(&arguments.policy.policy)?)?;
-    let roles: BTreeMap<&str, _> = policy.roles.keys().enumerate().map(|(id, name)| (name.as_str(), policy.tier([id]).map(Tier::name))).collect();
-    let users: BTreeMap<&str, _> = policy.users.iter().map(|(name, user)| (name.as_str(), policy.tier(user.roles.iter().map(|it| it.role)).map(Tier::name))).collect();
+    let roles: BTreeMap<&str, _> =
+        policy.roles.keys().enumerate().map(|(id, name)| (name.as_str(), policy.tier([id]).map(Tier::name))).collect();
+    let users: BTreeMap<&str, _> = policy
+        .users
+        .iter()
+        .map(|(name, user)| (name.as_str(), policy.tier(user.roles.iter().map(|it| it.role)).map(Tier::name)))
+        .collect();
     let totals = Tier::NAMES.map(|(tier, _)| (tier, users.values().filter(|it| **it == Some(tier)).count()));
     if arguments.format.format == Format::Json {
         say(serde_json::json!({ "roles": roles, "users": users, "totals": BTreeMap::from(totals) }));
         return Ok(ExitCode::SUCCESS);
     }
-    let section = |heading: [&str; 2], rows: Vec<[String; 2]>| table(&[heading.map(str::to_owned)].into_iter().chain(rows).map(Vec::from).collect::<Vec<_>>());
-    let tiers = |holders: &BTreeMap<&str, Option<&str>>| holders.iter().map(|(name, tier)| [*name, tier.unwrap_or("none")].map(str::to_owned)).collect();
+    let section = |heading: [&str; 2], rows: Vec<[String; 2]>| {
+        table(&[heading.map(str::to_owned)].into_iter().chain(rows).map(Vec::from).collect::<Vec<_>>())
+    };
+    let tiers = |holders: &BTreeMap<&str, Option<&str>>| {
+        holders.iter().map(|(name, tier)| [*name, tier.unwrap_or("none")].map(str::to_owned)).collect()
+    };
     let counts = totals.map(|(tier, count)| [tier.to_owned(), count.to_string()]).into();
-    say([section(["role", "tier"], tiers(&roles)), section(["user", "tier"], tiers(&users)), section(["tier", "users"], counts)].join("\n\n"));
+    say([
+        section(["role", "tier"], tiers(&roles)),
+        section(["user", "tier"], tiers(&users)),
+        section(["tier", "users"], counts),
+    ]
+    .join("\n\n"));
     Ok(ExitCode::SUCCESS)
 }

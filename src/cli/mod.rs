@@ -96,8 +96,17 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     let threads = if let Command::Serve(arguments) = &command { arguments.threads() } else { 1 };
-    let mut builder = if threads > 1 { tokio::runtime::Builder::new_multi_thread() } else { tokio::runtime::Builder::new_current_thread() };
-    let runtime = builder.worker_threads(threads).max_blocking_threads(threads.max(2) * 4).thread_stack_size(STACK_BYTES).enable_all().build()?;
+    let mut builder = if threads > 1 {
+        tokio::runtime::Builder::new_multi_thread()
+    } else {
+        tokio::runtime::Builder::new_current_thread()
+    };
+    let runtime = builder
+        .worker_threads(threads)
+        .max_blocking_threads(threads.max(2) * 4)
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()?;
     let status = runtime.block_on(async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
@@ -148,19 +157,35 @@ fn say(text: impl std::fmt::Display) {
 }
 
 fn start_logging(filter: &str) -> anyhow::Result<()> {
-    let filter = tracing_subscriber::EnvFilter::try_new(filter).map_err(|error| Usage(format!("invalid --log: {error}")))?;
+    let filter =
+        tracing_subscriber::EnvFilter::try_new(filter).map_err(|error| Usage(format!("invalid --log: {error}")))?;
     // Drivers log statements and their values at these levels.
     let filter = filter.add_directive("tokio_postgres=info".parse()?).add_directive("ureq=info".parse()?);
     let has_colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(has_colour).with_target(false).init();
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(has_colour)
+        .with_target(false)
+        .init();
     Ok(())
 }
 
 /// Aligned columns under a heading.
 fn table(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|it| it.chars().count()).max().unwrap_or_default();
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|it| it.chars().count()).max().unwrap_or_default()
+    };
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let line = |row: &Vec<String>| row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect::<Vec<_>>().join("  ").trim_end().to_owned();
+    let line = |row: &Vec<String>| {
+        row.iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect::<Vec<_>>()
+            .join("  ")
+            .trim_end()
+            .to_owned()
+    };
     let mut lines: Vec<String> = rows.iter().map(line).collect();
     lines.insert(1.min(lines.len()), line(&widths.iter().map(|it| "-".repeat(*it)).collect()));
     lines.join("\n")

@@ -9,7 +9,9 @@ use crate::rewrite::{self, Argument, Assignment, Effect, Request, Rewriter, Styl
 
 /// Print the SQL that the database would get, and run nothing
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rowgate rewrite --policy policies/erp --catalog catalog.json --user alice 'SELECT * FROM sales_orders'")]
+#[command(
+    after_help = "Example:\n  rowgate rewrite --policy policies/erp --catalog catalog.json --user alice 'SELECT * FROM sales_orders'"
+)]
 pub struct Arguments {
     #[command(flatten)]
     policy: PolicyArgument,
@@ -50,19 +52,31 @@ impl Settings {
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let mut settings = Settings::default();
     for pair in &arguments.set {
-        let (name, value) = pair.split_once('=').ok_or_else(|| Usage(format!("--set takes NAME=VALUE, and \"{pair}\" has no \"=\"")))?;
+        let (name, value) = pair
+            .split_once('=')
+            .ok_or_else(|| Usage(format!("--set takes NAME=VALUE, and \"{pair}\" has no \"=\"")))?;
         settings.set(name, Some(value));
     }
-    let rules = arguments.schema.rules(&arguments.policy).await?.ok_or_else(|| Usage("give --upstream or --catalog".to_owned()))?;
+    let rules = arguments
+        .schema
+        .rules(&arguments.policy)
+        .await?
+        .ok_or_else(|| Usage("give --upstream or --catalog".to_owned()))?;
     let sql = arguments.sql.clone().map_or_else(|| std::io::read_to_string(std::io::stdin()), Ok)?;
     let outcome = rewritten(&Arc::new(rules), &arguments.user, settings, sql.trim_start_matches('\u{feff}'));
     match (&outcome, arguments.format.format) {
         (Ok(statements), Format::Json) => say(serde_json::json!({ "statements": statements })),
-        (Ok(statements), Format::Text) => say(statements.iter().map(|it| it.sql.as_str()).collect::<Vec<_>>().join("\n\n")),
-        (Err(SqlError { code, message, detail, hint }), Format::Json) => say(serde_json::json!({ "error": { "sqlstate": code, "message": message, "detail": detail, "hint": hint } })),
+        (Ok(statements), Format::Text) => {
+            say(statements.iter().map(|it| it.sql.as_str()).collect::<Vec<_>>().join("\n\n"))
+        }
+        (Err(SqlError { code, message, detail, hint }), Format::Json) => say(
+            serde_json::json!({ "error": { "sqlstate": code, "message": message, "detail": detail, "hint": hint } }),
+        ),
         (Err(error), Format::Text) => {
             eprintln!("error: {error} (SQLSTATE {})", error.code);
-            [("detail", &error.detail), ("hint", &error.hint)].iter().for_each(|(label, text)| text.iter().for_each(|text| eprintln!("{label}: {text}")));
+            [("detail", &error.detail), ("hint", &error.hint)]
+                .iter()
+                .for_each(|(label, text)| text.iter().for_each(|text| eprintln!("{label}: {text}")));
         }
     }
     Ok(ExitCode::from(u8::from(outcome.is_err())))
@@ -80,14 +94,17 @@ fn rewritten(rules: &Arc<Rules>, user: &str, mut settings: Settings, sql: &str) 
         let access = Access::new(Arc::clone(rules), Identity::assume(rules, user, &settings.requested)?);
         let path = SearchPath::new(&rules.catalog, settings.search_path.as_deref());
         let (sql, plan) = rewriter.explain(Request::new(&access, &path, Style::Readable), statement)?;
-        for Assignment { name, value, .. } in if let Effect::Set(assignments) = &plan.effect { assignments.as_slice() } else { &[] } {
+        for Assignment { name, value, .. } in
+            if let Effect::Set(assignments) = &plan.effect { assignments.as_slice() } else { &[] }
+        {
             if let Argument::Text(name) = name
                 && (name == "search_path" || name.starts_with("rowgate."))
             {
                 settings.set(name, if let Argument::Text(value) = value { Some(value) } else { None });
             }
         }
-        statements.push(Statement { sql, policies: plan.findings.policies.into_iter().map(|(policy, _)| policy).collect() });
+        statements
+            .push(Statement { sql, policies: plan.findings.policies.into_iter().map(|(policy, _)| policy).collect() });
     }
     Ok(statements)
 }

@@ -76,14 +76,16 @@ impl Arguments {
 /// `30s`, `500ms`, or a number of seconds.
 fn duration(text: &str) -> Result<Duration, String> {
     let parsed = text.parse::<jiff::SignedDuration>().or_else(|_| format!("{text}s").parse());
-    let duration = parsed.ok().and_then(|it| Duration::try_from(it).ok()).filter(|it| it.as_secs() < u64::from(u32::MAX));
+    let duration =
+        parsed.ok().and_then(|it| Duration::try_from(it).ok()).filter(|it| it.as_secs() < u64::from(u32::MAX));
     duration.ok_or_else(|| "write it as 30s or 500ms".to_owned())
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     start_logging(&arguments.log)?;
     // The usual soft limit of 1,024 open files is far below the number of clients.
-    let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(soft, hard)| setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(1 << 20)), hard));
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(soft, hard)| setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(1 << 20)), hard));
     let tls = arguments.tls_cert.as_ref().zip(arguments.tls_key.as_ref());
     let options = Options {
         policy: arguments.policy.policy,
@@ -94,12 +96,17 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         max_clients: arguments.max_clients.get().min(10_000_000),
         login_timeout: arguments.login_timeout,
         drain_timeout: arguments.drain_timeout,
-        tls: tls.map(|(certificate, key)| ClientTls::new(certificate, key, arguments.require_tls, arguments.require_channel_binding)).transpose()?,
+        tls: tls
+            .map(|(certificate, key)| {
+                ClientTls::new(certificate, key, arguments.require_tls, arguments.require_channel_binding)
+            })
+            .transpose()?,
     };
     let mut hangups = signal(SignalKind::hangup())?;
     let proxy = Proxy::start(options, upstream(&arguments.upstream)?).await?;
     let stop = stop_signal()?;
-    let listener = Listener::bind(&arguments.listen).await.with_context(|| format!("cannot listen on {}", arguments.listen))?;
+    let listener =
+        Listener::bind(&arguments.listen).await.with_context(|| format!("cannot listen on {}", arguments.listen))?;
     let address = listener.address()?;
     if !address.ip().is_loopback() && tls.is_none() {
         tracing::warn!("clients' traffic crosses the network unencrypted; give --tls-cert and --tls-key");

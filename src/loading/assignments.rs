@@ -12,9 +12,14 @@ use crate::rewrite::{Request, Rewriter, Style};
 use crate::upstream::{UpstreamError, read_rows};
 
 /// Each user that it names, with their companies or None for all.
-pub async fn members_of(rules: &Arc<Rules>, assignment: &Assignment, client: &mut Client) -> Result<HashMap<String, Option<BTreeSet<String>>>, UpstreamError> {
+pub async fn members_of(
+    rules: &Arc<Rules>,
+    assignment: &Assignment,
+    client: &mut Client,
+) -> Result<HashMap<String, Option<BTreeSet<String>>>, UpstreamError> {
     let access = Access::unrestricted(Arc::clone(rules));
-    let query = Rewriter::default().policy_query(Request::new(&access, SearchPath::for_policies(), Style::Wire), &assignment.sql)?;
+    let query = Rewriter::default()
+        .policy_query(Request::new(&access, SearchPath::for_policies(), Style::Wire), &assignment.sql)?;
     if !query.placeholders.is_empty() {
         return Err(UpstreamError::Refused("it runs for no user, so it cannot have placeholders".to_owned()));
     }

@@ -31,7 +31,9 @@ pub async fn from_database(path: &Path, database: &OwnPool) -> Result<Rules, Loa
     let sources = policy::read_sources(path)?;
     let mut client = database.get().await?;
     let catalog = Arc::new(Catalog::from_database(&mut client).await?);
-    let (rules, mut problems) = tokio::task::spawn_blocking(move || checked(sources, catalog, &BTreeMap::new())).await.map_err(|error| UpstreamError::Refused(error.to_string()))?;
+    let (rules, mut problems) = tokio::task::spawn_blocking(move || checked(sources, catalog, &BTreeMap::new()))
+        .await
+        .map_err(|error| UpstreamError::Refused(error.to_string()))?;
     let rules = on_server::check(rules, &mut client, &mut problems).await?;
     Diagnostics::into_result(problems)?;
     Ok(rules)
@@ -46,7 +48,8 @@ pub fn from_catalog(sources: Vec<Source>, catalog: Arc<Catalog>) -> Result<Rules
 /// Checks the files against themselves.
 pub fn without_catalog(sources: Vec<Source>) -> Result<Policy, Diagnostics> {
     let infer = |sql: &str| rewrite::check_syntax(sql).map(|()| Uses::default()).map_err(|error| error.message);
-    let (policy, mut problems) = policy::read(sources, Surroundings { catalog: None, infer: &infer, statement_files: &BTreeMap::new() });
+    let (policy, mut problems) =
+        policy::read(sources, Surroundings { catalog: None, infer: &infer, statement_files: &BTreeMap::new() });
     let conditions = policy.probes.iter().map(|it| (format!("SELECT ({}\n)", it.fragment.sql), it.span));
     for (sql, span) in conditions.chain(queries(&policy).map(|(sql, span)| (sql.to_owned(), span))) {
         problems.extend(rewrite::check_syntax(&sql).err().map(|error| rejected(&policy, span, error)));
@@ -59,29 +62,49 @@ pub fn again(rules: &Rules) -> Policy {
     read(rules.policy.sources.clone(), &rules.loaded, &rules.policy.statement_files).0
 }
 
-fn read(sources: Vec<Source>, catalog: &Arc<Catalog>, statement_files: &BTreeMap<PathBuf, String>) -> (Policy, Vec<Diagnostic>) {
+fn read(
+    sources: Vec<Source>,
+    catalog: &Arc<Catalog>,
+    statement_files: &BTreeMap<PathBuf, String>,
+) -> (Policy, Vec<Diagnostic>) {
     let access = Access::unrestricted(Arc::new(Rules::new(Policy::default(), Arc::clone(catalog))));
     let (rewriter, path) = (Rewriter::default(), SearchPath::new(catalog, None));
     let infer = |sql: &str| {
         let found = rewriter.uses(Request::new(&access, &path, Style::Wire), sql).map_err(|error| error.message)?;
-        let functions = found.functions.iter().filter_map(|oid| catalog.function(*oid)).map(|it| (it.name.clone(), it.volatility == Volatility::Volatile));
+        let functions = found
+            .functions
+            .iter()
+            .filter_map(|oid| catalog.function(*oid))
+            .map(|it| (it.name.clone(), it.volatility == Volatility::Volatile));
         Ok(Uses { tables: found.tables.into_iter().collect(), functions: functions.collect() })
     };
     policy::read(sources, Surroundings { catalog: Some(catalog), infer: &infer, statement_files })
 }
 
-fn checked(sources: Vec<Source>, catalog: Arc<Catalog>, statement_files: &BTreeMap<PathBuf, String>) -> (Arc<Rules>, Vec<Diagnostic>) {
+fn checked(
+    sources: Vec<Source>,
+    catalog: Arc<Catalog>,
+    statement_files: &BTreeMap<PathBuf, String>,
+) -> (Arc<Rules>, Vec<Diagnostic>) {
     let (policy, mut problems) = read(sources, &catalog, statement_files);
     let access = Access::unrestricted(Arc::new(Rules::new(policy, catalog)));
     let (policy, catalog, rewriter) = (&access.rules.policy, &access.rules.catalog, Rewriter::default());
     let request = Request::new(&access, SearchPath::for_policies(), Style::Wire);
-    let mut reject = |span, result: Result<(), SqlError>| problems.extend(result.err().map(|error| rejected(policy, span, error)));
+    let mut reject =
+        |span, result: Result<(), SqlError>| problems.extend(result.err().map(|error| rejected(policy, span, error)));
     policy.attributes.values().for_each(|it| reject(it.span, rewriter.attribute_type(request, &it.type_sql).map(drop)));
     policy.probes.iter().for_each(|it| reject(it.span, rewriter.probe_sql(request, it).map(drop)));
     queries(policy).for_each(|(sql, span)| reject(span, rewriter.policy_query(request, sql).map(drop)));
     for (name, span) in &policy.checked_functions {
-        let causes = catalog.functions_named(&name.name).filter(|it| it.name == *name).filter_map(|it| Body::of(catalog, it).err());
-        problems.extend(causes.take(1).map(|cause| policy.diagnostic(*span, format!("function \"{name}\" cannot be checked: {cause}"))));
+        let causes = catalog
+            .functions_named(&name.name)
+            .filter(|it| it.name == *name)
+            .filter_map(|it| Body::of(catalog, it).err());
+        problems.extend(
+            causes
+                .take(1)
+                .map(|cause| policy.diagnostic(*span, format!("function \"{name}\" cannot be checked: {cause}"))),
+        );
     }
     (Arc::clone(&access.rules), problems)
 }

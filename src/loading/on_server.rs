@@ -14,7 +14,11 @@ use crate::rewrite::{Request, Rewriter, ServerSql, Style};
 use crate::upstream::UpstreamError;
 
 /// What the rewriter has already rejected is not reported twice.
-pub async fn check(rules: Arc<Rules>, client: &mut Client, problems: &mut Vec<Diagnostic>) -> Result<Rules, UpstreamError> {
+pub async fn check(
+    rules: Arc<Rules>,
+    client: &mut Client,
+    problems: &mut Vec<Diagnostic>,
+) -> Result<Rules, UpstreamError> {
     let (access, rewriter) = (Access::unrestricted(Arc::clone(&rules)), Rewriter::default());
     let (policy, catalog) = (&rules.policy, &rules.catalog);
     let request = || Request::new(&access, SearchPath::for_policies(), Style::Wire);
@@ -30,7 +34,10 @@ pub async fn check(rules: Arc<Rules>, client: &mut Client, problems: &mut Vec<Di
         let Some(statement) = trial.prepare(sql, construct.span).await? else { continue };
         let columns: Vec<_> = statement.columns().iter().map(|it| (it.name().to_owned(), it.type_().oid())).collect();
         // There are no arrays of arrays.
-        if construct.refresh != Refresh::PerInvocation && !columns.is_empty() && columns.iter().all(|(_, oid)| catalog.array_type(*oid).is_some()) {
+        if construct.refresh != Refresh::PerInvocation
+            && !columns.is_empty()
+            && columns.iter().all(|(_, oid)| catalog.array_type(*oid).is_some())
+        {
             cached.insert(id, columns);
         }
     }
@@ -41,7 +48,8 @@ pub async fn check(rules: Arc<Rules>, client: &mut Client, problems: &mut Vec<Di
     }
     trial.client.batch_execute("RESET search_path").await?;
     let mut members = BTreeMap::new();
-    for (id, assignment) in policy.assignments.values().enumerate().filter(|_| problems.is_empty()).collect::<Vec<_>>() {
+    for (id, assignment) in policy.assignments.values().enumerate().filter(|_| problems.is_empty()).collect::<Vec<_>>()
+    {
         match members_of(&rules, assignment, client).await {
             Ok(found) => drop(members.insert(id, Arc::new(found))),
             Err(error) => problems.push(policy.diagnostic(assignment.span, format!("the query failed: {error}"))),
@@ -70,15 +78,25 @@ impl Trial<'_> {
     }
 
     /// All at once, and in halves where one of them is wrong.
-    async fn values(&mut self, attribute: &str, type_sql: &str, values: Vec<(&str, Span)>) -> Result<(), UpstreamError> {
-        let sql = format!("SELECT pg_catalog.count(value::{type_sql}) FROM pg_catalog.unnest($1::pg_catalog.text[]) AS value");
+    async fn values(
+        &mut self,
+        attribute: &str,
+        type_sql: &str,
+        values: Vec<(&str, Span)>,
+    ) -> Result<(), UpstreamError> {
+        let sql = format!(
+            "SELECT pg_catalog.count(value::{type_sql}) FROM pg_catalog.unnest($1::pg_catalog.text[]) AS value"
+        );
         let mut pending = vec![values.as_slice()];
         while let Some(part) = pending.pop().filter(|it| !it.is_empty() && self.problems.len() < 100) {
             let texts: Vec<&str> = part.iter().map(|(text, _)| *text).collect();
             let Err(error) = self.client.execute(&sql, &[&texts]).await else { continue };
             match (error.as_db_error(), part) {
                 (None, _) => return Err(error.into()),
-                (Some(cause), [(_, span)]) => self.problems.push(self.policy.diagnostic(*span, format!("invalid value for attribute \"{attribute}\": {}", cause.message()))),
+                (Some(cause), [(_, span)]) => self.problems.push(
+                    self.policy
+                        .diagnostic(*span, format!("invalid value for attribute \"{attribute}\": {}", cause.message())),
+                ),
                 (Some(_), _) => pending.extend(<[_; 2]>::from(part.split_at(part.len() / 2))),
             }
         }

@@ -75,10 +75,8 @@ impl fmt::Display for Diagnostic {
         if self.line == 0 {
             return writeln!(f, "error: {}: {}", self.file, self.message);
         }
-        let mut diagnostic = MietteDiagnostic::new(&self.message).with_label(LabeledSpan::underline((
-            self.line - 1 + self.marked.0,
-            self.marked.1,
-        )));
+        let mut diagnostic = MietteDiagnostic::new(&self.message)
+            .with_label(LabeledSpan::underline((self.line - 1 + self.marked.0, self.marked.1)));
         diagnostic.help.clone_from(&self.help);
         // Blank lines stand in for the rest of the file, so that the line keeps its number.
         let text = format!("{}{}\n", "\n".repeat(self.line - 1), self.source_line);

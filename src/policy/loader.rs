@@ -7,14 +7,30 @@ use std::sync::Arc;
 use super::diagnostic::Diagnostic;
 use super::model::{Fragment, Policy, Probe, TableId};
 use super::reader::{Entry, Keys, Reader};
+use super::rights::Operation;
 use super::source::{Source, Span};
 use super::yaml::Yaml;
-use super::rights::Operation;
 use crate::catalog::{Catalog, QualifiedName};
 
 const SECTIONS: [&str; 18] = [
-    "version", "time_zone", "attributes", "tables", "privileges", "duties", "roles", "constructs", "policies", "users",
-    "groups", "assignments", "segregation", "entry_points", "functions", "features", "tokens", "tests",
+    "version",
+    "time_zone",
+    "attributes",
+    "tables",
+    "privileges",
+    "duties",
+    "roles",
+    "constructs",
+    "policies",
+    "users",
+    "groups",
+    "assignments",
+    "segregation",
+    "entry_points",
+    "functions",
+    "features",
+    "tokens",
+    "tests",
 ];
 
 /// What a policy is read against.
@@ -47,7 +63,13 @@ pub struct Loader<'a> {
 /// What could be read, and the problems. The policy must not be enforced unless there are none.
 pub fn read(sources: Vec<Source>, surroundings: Surroundings<'_>) -> (Policy, Vec<Diagnostic>) {
     let reader = Reader::new(&sources);
-    let mut loader = Loader { reader, catalog: surroundings.catalog, surroundings, policy: Policy::default(), closed_entry_points: BTreeSet::new() };
+    let mut loader = Loader {
+        reader,
+        catalog: surroundings.catalog,
+        surroundings,
+        policy: Policy::default(),
+        closed_entry_points: BTreeSet::new(),
+    };
     let documents: Vec<Yaml> = sources.iter().enumerate().filter_map(|(file, it)| loader.parse(file, it)).collect();
     // With a file missing, most references would dangle and bury the real problem.
     if documents.len() == sources.len() {
@@ -74,9 +96,38 @@ impl Loader<'_> {
 
     fn read_documents(&mut self, documents: &[Yaml]) {
         let files: Vec<Keys<'_>> = documents.iter().map(|document| self.file(document)).collect();
-        let [attributes, tables, constructs, functions, entry_points, features, privileges, duties, segregation, roles, policies, users, groups, assignments] = [
-            "attributes", "tables", "constructs", "functions", "entry_points", "features", "privileges", "duties", "segregation", "roles", "policies", "users", "groups", "assignments",
-        ].map(|name| self.section(&files, name));
+        let [
+            attributes,
+            tables,
+            constructs,
+            functions,
+            entry_points,
+            features,
+            privileges,
+            duties,
+            segregation,
+            roles,
+            policies,
+            users,
+            groups,
+            assignments,
+        ] = [
+            "attributes",
+            "tables",
+            "constructs",
+            "functions",
+            "entry_points",
+            "features",
+            "privileges",
+            "duties",
+            "segregation",
+            "roles",
+            "policies",
+            "users",
+            "groups",
+            "assignments",
+        ]
+        .map(|name| self.section(&files, name));
         let time_zone = self.single(&files, "time_zone");
         let time_zone = self.read_time_zone(time_zone);
         self.read_attributes(attributes);
@@ -86,7 +137,8 @@ impl Loader<'_> {
         self.read_tables(tables);
         self.read_constructs(constructs);
         self.read_functions(functions);
-        self.policy.entry_points = entry_points.iter().map(|(name, _)| (name.text.to_owned(), Default::default())).collect();
+        self.policy.entry_points =
+            entry_points.iter().map(|(name, _)| (name.text.to_owned(), Default::default())).collect();
         self.read_features(features, &time_zone);
         self.read_entry_points(entry_points);
         self.read_privileges(privileges);

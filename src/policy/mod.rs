@@ -51,9 +51,16 @@ impl Policy {
     }
 
     /// The segregation rules that one person with all of these roles would break.
-    pub fn conflicts<'a>(&'a self, roles: &'a [RoleId], user: Option<&'a str>) -> impl Iterator<Item = (&'a String, &'a Segregation)> {
-        let is_held = |duty: &&usize| roles.iter().filter_map(|id| self.role(*id)).any(|role| role.duties.contains(duty));
-        self.segregation.iter().filter(move |(_, rule)| rule.duties.iter().filter(is_held).count() > 1 && user.is_none_or(|it| !rule.allow.contains(it)))
+    pub fn conflicts<'a>(
+        &'a self,
+        roles: &'a [RoleId],
+        user: Option<&'a str>,
+    ) -> impl Iterator<Item = (&'a String, &'a Segregation)> {
+        let is_held =
+            |duty: &&usize| roles.iter().filter_map(|id| self.role(*id)).any(|role| role.duties.contains(duty));
+        self.segregation.iter().filter(move |(_, rule)| {
+            rule.duties.iter().filter(is_held).count() > 1 && user.is_none_or(|it| !rule.allow.contains(it))
+        })
     }
 
     /// The highest licence tier among the entry points of these roles.

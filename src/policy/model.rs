@@ -74,7 +74,11 @@ impl Table {
     }
 
     pub fn is_restricted(&self) -> bool {
-        self.ruled_fields().next().is_some() || !self.constraints.is_empty() || self.company.is_some() || self.periods.is_some() || self.closed_by.is_some()
+        self.ruled_fields().next().is_some()
+            || !self.constraints.is_empty()
+            || self.company.is_some()
+            || self.periods.is_some()
+            || self.closed_by.is_some()
     }
 
     /// The fields that do not simply follow the table.
@@ -183,7 +187,10 @@ pub struct EntryPoint {
 impl EntryPoint {
     /// At `read` it gives no function that may write.
     pub fn functions_at(&self, level: Rights) -> impl Iterator<Item = &QualifiedName> {
-        self.functions.iter().filter(move |(_, writes)| level != Rights::NONE && (level != Rights::READ || !**writes)).map(|(name, _)| name)
+        self.functions
+            .iter()
+            .filter(move |(_, writes)| level != Rights::NONE && (level != Rights::READ || !**writes))
+            .map(|(name, _)| name)
     }
 }
 
@@ -196,7 +203,12 @@ pub enum Tier {
 }
 
 impl Tier {
-    pub const NAMES: [(&str, Self); 4] = [("self_serve", Self::SelfServe), ("task", Self::Task), ("functional", Self::Functional), ("enterprise", Self::Enterprise)];
+    pub const NAMES: [(&str, Self); 4] = [
+        ("self_serve", Self::SelfServe),
+        ("task", Self::Task),
+        ("functional", Self::Functional),
+        ("enterprise", Self::Enterprise),
+    ];
 
     pub fn name(self) -> &'static str {
         Self::NAMES.iter().find(|(_, tier)| *tier == self).map_or("", |(name, _)| name)

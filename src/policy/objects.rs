@@ -21,7 +21,8 @@ impl<'a> Loader<'a> {
         };
         let Some(catalog) = self.catalog else { return Vec::new() };
         let schemas = &catalog.snapshot.schemas;
-        let found = only(schemas.iter().filter(|it| **it == schema.text)).or_else(|| only(schemas.iter().filter(|it| fits(schema, it))));
+        let found = only(schemas.iter().filter(|it| **it == schema.text))
+            .or_else(|| only(schemas.iter().filter(|it| fits(schema, it))));
         let Some(found) = found else {
             self.reader.error(name.span, format!("unknown schema \"{}\"", schema.text)).suggest(&schema.text, schemas);
             return Vec::new();
@@ -74,7 +75,13 @@ impl<'a> Loader<'a> {
             self.reader.error(name.span, format!("{} cannot be restricted", relation.describe()));
         } else if let Some(root) = catalog.lineage(relation).into_iter().skip(1).last() {
             self.reader
-                .error(name.span, format!("\"{}\" is a partition or child of \"{}\" and cannot be restricted alone", relation.name, root.name))
+                .error(
+                    name.span,
+                    format!(
+                        "\"{}\" is a partition or child of \"{}\" and cannot be restricted alone",
+                        relation.name, root.name
+                    ),
+                )
                 .help(format!("put the rule on \"{}\"", root.name));
         }
     }
@@ -140,7 +147,9 @@ impl<'a> Loader<'a> {
                 }
             }
             [first, second, ..] => {
-                self.reader.error(name.span, format!("\"{written}\" fits both \"{first}\" and \"{second}\"")).help("write it in its exact case");
+                self.reader
+                    .error(name.span, format!("\"{written}\" fits both \"{first}\" and \"{second}\""))
+                    .help("write it in its exact case");
             }
         }
         None
@@ -148,7 +157,8 @@ impl<'a> Loader<'a> {
 
     fn column_at(&mut self, table: TableId, name: Word<'_>, part: &NamePart) -> Option<String> {
         let Some(relation) = self.relation(table) else { return Some(part.text.clone()) };
-        let found = relation.column(&part.text).or_else(|| only(relation.columns.iter().filter(|it| fits(part, &it.name))));
+        let found =
+            relation.column(&part.text).or_else(|| only(relation.columns.iter().filter(|it| fits(part, &it.name))));
         if found.is_none() {
             self.reader
                 .error(name.span, format!("{} has no column \"{}\"", relation.describe(), part.text))

@@ -16,7 +16,10 @@ pub enum Placeholder {
     Context,
     Attribute(usize),
     /// One column of a cached construct, as an array.
-    Construct { id: usize, column: usize },
+    Construct {
+        id: usize,
+        column: usize,
+    },
 }
 
 const FIRST_CONSTRUCT: usize = 100_000;
@@ -34,7 +37,10 @@ impl Placeholder {
             1 => Self::User,
             2 => Self::Login,
             3 => Self::Context,
-            FIRST_CONSTRUCT.. => Self::Construct { id: (number - FIRST_CONSTRUCT) / COLUMNS, column: (number - FIRST_CONSTRUCT) % COLUMNS },
+            FIRST_CONSTRUCT.. => Self::Construct {
+                id: (number - FIRST_CONSTRUCT) / COLUMNS,
+                column: (number - FIRST_CONSTRUCT) % COLUMNS,
+            },
             _ => Self::Attribute(number.checked_sub(BUILT_IN.len() + 1)?),
         })
     }
@@ -75,7 +81,9 @@ impl Loader<'_> {
                 (Token::RParen | Token::RBracket, _) if open.pop().is_none() => {
                     self.reader.error(here, format!("invalid SQL: \"{text}\" closes nothing"));
                 }
-                (Token::SemiColon, _) if tokens.clone().all(|it| matches!(it.token, Token::Whitespace(_))) => text.clear(),
+                (Token::SemiColon, _) if tokens.clone().all(|it| matches!(it.token, Token::Whitespace(_))) => {
+                    text.clear()
+                }
                 (Token::SemiColon, _) => {
                     self.reader.error(here, "invalid SQL: \";\" cannot stand inside an expression");
                 }

@@ -28,7 +28,8 @@ pub fn list_files(path: &Path) -> std::io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in std::fs::read_dir(path)? {
         let file = entry?.path();
-        let is_yaml = file.extension().is_some_and(|it| it.eq_ignore_ascii_case("yaml") || it.eq_ignore_ascii_case("yml"));
+        let is_yaml =
+            file.extension().is_some_and(|it| it.eq_ignore_ascii_case("yaml") || it.eq_ignore_ascii_case("yml"));
         // Editors keep lock files such as `.#roles.yaml` beside the real one.
         let is_hidden = file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         if is_yaml && !is_hidden {
@@ -40,7 +41,8 @@ pub fn list_files(path: &Path) -> std::io::Result<Vec<PathBuf>> {
 }
 
 pub fn read_sources(path: &Path) -> Result<Vec<Source>, Diagnostics> {
-    let unreadable = |path: &Path, cause: String| Diagnostic::about_file(path, format!("cannot read the policy: {cause}"));
+    let unreadable =
+        |path: &Path, cause: String| Diagnostic::about_file(path, format!("cannot read the policy: {cause}"));
     let files = list_files(path).map_err(|error| unreadable(path, error.to_string()))?;
     if files.is_empty() {
         return Err(unreadable(path, "the folder has no *.yaml or *.yml file".to_owned()).into());

@@ -48,7 +48,10 @@ impl Drop for Registration<'_> {
 
 pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
     let mut bytes = [0; N];
-    SystemRandom::new().fill(&mut bytes).map(|()| bytes).map_err(|_| std::io::Error::other("the system has no randomness"))
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .map(|()| bytes)
+        .map_err(|_| std::io::Error::other("the system has no randomness"))
 }
 
 impl Clients {
@@ -91,7 +94,8 @@ impl Clients {
 
     /// How long to hold back the answer to a login. It is the same for a right password and a wrong one.
     pub fn login_delay(&self, address: IpAddr, user: &str) -> Duration {
-        let recent = self.failures.get(&(address, user.to_owned())).filter(|(_, at)| at.elapsed() < FAILURES_FORGOTTEN_AFTER);
+        let recent =
+            self.failures.get(&(address, user.to_owned())).filter(|(_, at)| at.elapsed() < FAILURES_FORGOTTEN_AFTER);
         let excess = recent.and_then(|(count, _)| count.checked_sub(FREE_FAILURES));
         excess.map_or(Duration::ZERO, |it| FIRST_DELAY.saturating_mul(1 << it.min(10)).min(LONGEST_DELAY))
     }

@@ -33,9 +33,16 @@ pub struct ConstructKey {
 impl ConstructKey {
     pub fn new(access: &Access, id: usize, client: u32) -> Self {
         let identity = &access.identity;
-        let is_per_session = access.rules.policy.constructs.get_index(id).is_some_and(|(_, it)| it.refresh == Refresh::PerSession);
+        let is_per_session =
+            access.rules.policy.constructs.get_index(id).is_some_and(|(_, it)| it.refresh == Refresh::PerSession);
         let names = [Some(identity.user.clone()), Some(identity.login.clone()), identity.context.clone()];
-        Self { policy: access.rules.policy_version, id, client: is_per_session.then_some(client), names, attributes: identity.attributes.clone() }
+        Self {
+            policy: access.rules.policy_version,
+            id,
+            client: is_per_session.then_some(client),
+            names,
+            attributes: identity.attributes.clone(),
+        }
     }
 }
 
@@ -77,18 +84,31 @@ impl Proxy {
     /// On a connection of Rowgate's own, so that a client's uncommitted rows never reach the cache.
     pub(super) async fn compute_construct(&self, key: &ConstructKey, access: &Access) -> SqlResult<Arc<Computed>> {
         let constructs = &access.rules.policy.constructs;
-        let (name, construct) = constructs.get_index(key.id).ok_or_else(|| SqlError::internal("a construct was lost"))?;
+        let (name, construct) =
+            constructs.get_index(key.id).ok_or_else(|| SqlError::internal("a construct was lost"))?;
         let all: Vec<usize> = (0..constructs.len()).collect();
-        let request = Request { inlined_constructs: &all, ..Request::new(access, SearchPath::for_policies(), Style::Wire) };
+        let request =
+            Request { inlined_constructs: &all, ..Request::new(access, SearchPath::for_policies(), Style::Wire) };
         let query = self.rewriter.policy_query(request, &construct.sql)?.with_values(access, &[])?;
         let started = Instant::now();
-        let read = async { read_rows(&mut *self.database.get().await?, &format!("SELECT * FROM ({}) AS construct LIMIT {}", &*query, MAX_ROWS + 1)).await };
+        let read = async {
+            read_rows(
+                &mut *self.database.get().await?,
+                &format!("SELECT * FROM ({}) AS construct LIMIT {}", &*query, MAX_ROWS + 1),
+            )
+            .await
+        };
         let (width, rows) = read.await.map_err(|error| {
             // The cause can quote rows that the user may not see.
             tracing::error!(construct = ?name, %error, "a construct's query failed");
-            SqlError::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, format!("construct \"{name}\" could not be computed")).with_hint("The proxy's log has the cause.")
+            SqlError::new(
+                sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+                format!("construct \"{name}\" could not be computed"),
+            )
+            .with_hint("The proxy's log has the cause.")
         })?;
-        let columns = (rows.len() <= MAX_ROWS).then(|| (0..width).map(|column| array_text_with_nulls(rows.iter().map(|row| row.get(column)))).collect());
+        let columns = (rows.len() <= MAX_ROWS)
+            .then(|| (0..width).map(|column| array_text_with_nulls(rows.iter().map(|row| row.get(column)))).collect());
         let expires = match construct.refresh {
             Refresh::Every(interval) => Some(started + interval),
             _ => None,

@@ -59,7 +59,10 @@ impl Listener {
         // Told again and again, since some are still logging in.
         while !clients.is_empty() && Instant::now() < deadline {
             proxy.clients.tell_all(|| Signal::Shutdown);
-            let _ = tokio::time::timeout(Duration::from_millis(200), async { while clients.join_next().await.is_some() {} }).await;
+            let _ = tokio::time::timeout(Duration::from_millis(200), async {
+                while clients.join_next().await.is_some() {}
+            })
+            .await;
             if proxy.clients.is_empty() {
                 break;
             }
@@ -70,11 +73,17 @@ impl Listener {
 
 async fn serve_client(proxy: Arc<Proxy>, socket: TcpStream, address: SocketAddr) {
     let _ = socket.set_nodelay(true);
-    let _ = socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)));
+    let _ = socket2::SockRef::from(&socket)
+        .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)));
     // Boxed, so that an idle client does not keep the memory that its login took.
-    let Some((mut connection, mut out, login, settings)) = Box::pin(log_in(&proxy, socket, address)).await else { return };
+    let Some((mut connection, mut out, login, settings)) = Box::pin(log_in(&proxy, socket, address)).await else {
+        return;
+    };
     let Ok(Some(registration)) = proxy.clients.register(proxy.options.max_clients) else {
-        let error = SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, format!("too many clients: the limit is {}", proxy.options.max_clients));
+        let error = SqlError::new(
+            sqlstate::TOO_MANY_CONNECTIONS,
+            format!("too many clients: the limit is {}", proxy.options.max_clients),
+        );
         return Box::pin(turn_away(&mut connection, &mut out, &error, address)).await;
     };
     tracing::debug!(client = registration.id, login = ?login.user, %address, "connected");
@@ -83,9 +92,14 @@ async fn serve_client(proxy: Arc<Proxy>, socket: TcpStream, address: SocketAddr)
     Relay::new(&proxy, connection, registration).run(session).await;
 }
 
-async fn log_in(proxy: &Proxy, socket: TcpStream, address: SocketAddr) -> Option<(Connection, BytesMut, Login, SettingValues)> {
+async fn log_in(
+    proxy: &Proxy,
+    socket: TcpStream,
+    address: SocketAddr,
+) -> Option<(Connection, BytesMut, Login, SettingValues)> {
     let deadline = Instant::now() + proxy.options.login_timeout;
-    let Greeting { mut connection, is_encrypted, code, body } = timeout_at(deadline, greet(socket, proxy.options.tls.as_ref())).await.ok()?.ok()?;
+    let Greeting { mut connection, is_encrypted, code, body } =
+        timeout_at(deadline, greet(socket, proxy.options.tls.as_ref())).await.ok()?.ok()?;
     if code == frontend::CANCEL_REQUEST {
         let mut key = Fields(&body);
         let _ = timeout_at(deadline, proxy.clients.cancel(key.number().ok()?, key.number().ok()?)).await;
@@ -94,7 +108,11 @@ async fn log_in(proxy: &Proxy, socket: TcpStream, address: SocketAddr) -> Option
     let mut out = BytesMut::new();
     let attempt = async {
         let startup = Startup::read(code, &body, &mut out)?;
-        let exchange = Exchange { connection: &mut connection, out: &mut out, tls: proxy.options.tls.as_ref().filter(|_| is_encrypted) };
+        let exchange = Exchange {
+            connection: &mut connection,
+            out: &mut out,
+            tls: proxy.options.tls.as_ref().filter(|_| is_encrypted),
+        };
         proxy.authenticate(exchange, &startup, address.ip()).await.map(|login| (login, startup.settings))
     };
     let error = match timeout_at(deadline, attempt).await {

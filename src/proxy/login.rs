@@ -38,13 +38,25 @@ pub struct Exchange<'a> {
 }
 
 impl Proxy {
-    pub(super) async fn authenticate(&self, mut exchange: Exchange<'_>, startup: &Startup, address: IpAddr) -> Result<Login, LoginError> {
+    pub(super) async fn authenticate(
+        &self,
+        mut exchange: Exchange<'_>,
+        startup: &Startup,
+        address: IpAddr,
+    ) -> Result<Login, LoginError> {
         if exchange.tls.is_none() && self.options.tls.as_ref().is_some_and(|it| it.is_required) {
-            return Err(SqlError::new(sqlstate::INVALID_AUTHORIZATION, "this server accepts only connections with TLS").with_hint("Connect with sslmode=require.").into());
+            return Err(SqlError::new(
+                sqlstate::INVALID_AUTHORIZATION,
+                "this server accepts only connections with TLS",
+            )
+            .with_hint("Connect with sslmode=require.")
+            .into());
         }
         let (rules, user) = (self.rules.load_full(), &startup.user);
         let has_password = rules.policy.users.get(user).is_some_and(|it| it.credential.is_some());
-        let takes_token = exchange.tls.is_some_and(|it| !it.requires_channel_binding) && rules.policy.tokens.is_some() && !has_password;
+        let takes_token = exchange.tls.is_some_and(|it| !it.requires_channel_binding)
+            && rules.policy.tokens.is_some()
+            && !has_password;
         let (login, last_word) = if takes_token {
             let token = String::from_utf8_lossy(Fields(&exchange.ask(3, &[]).await?).text()?).into_owned();
             (self.token_login(token).await, None)
@@ -57,15 +69,22 @@ impl Proxy {
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
-        let login = login.ok_or_else(|| SqlError::new(sqlstate::INVALID_PASSWORD, format!("password authentication failed for user \"{user}\"")))?;
+        let login = login.ok_or_else(|| {
+            SqlError::new(sqlstate::INVALID_PASSWORD, format!("password authentication failed for user \"{user}\""))
+        })?;
         last_word.iter().for_each(|it| backend::authentication(exchange.out, 12, it.as_bytes()));
         backend::authentication(exchange.out, 0, &[]);
         match &startup.database {
             Some(database) if *database == rules.catalog.snapshot.database => Ok(login),
             None if *user == rules.catalog.snapshot.database => Ok(login),
             other => {
-                let error = SqlError::new(sqlstate::INVALID_CATALOG_NAME, format!("database \"{}\" does not exist", other.as_ref().unwrap_or(user)));
-                Err(error.with_hint(format!("This proxy serves the database \"{}\".", rules.catalog.snapshot.database)).into())
+                let error = SqlError::new(
+                    sqlstate::INVALID_CATALOG_NAME,
+                    format!("database \"{}\" does not exist", other.as_ref().unwrap_or(user)),
+                );
+                Err(error
+                    .with_hint(format!("This proxy serves the database \"{}\".", rules.catalog.snapshot.database))
+                    .into())
             }
         }
     }
@@ -75,7 +94,9 @@ impl Proxy {
         if let Err(TokenError::UnknownKey) = verify() {
             self.refresh_token_keys().await;
         }
-        let verified = verify().map_err(|error| tracing::info!(cause = %SqlError::from(error), "a token was refused as a password")).ok()?;
+        let verified = verify()
+            .map_err(|error| tracing::info!(cause = %SqlError::from(error), "a token was refused as a password"))
+            .ok()?;
         Some(Login { user: verified.claims.user.clone(), token: Some(token) })
     }
 }
@@ -87,7 +108,9 @@ impl Exchange<'_> {
         match self.connection.read_message(MAX_LOGIN_MESSAGE).await {
             Ok((b'p', body)) => Ok(body),
             Ok(_) => Err(violation("a password was expected").into()),
-            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => Err(violation("it is too long for a login").into()),
+            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+                Err(violation("it is too long for a login").into())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -108,7 +131,10 @@ impl Exchange<'_> {
         let Verifier { iterations, salt, stored_key, server_key } = verifier;
         let mut plain = ScramServerAuth::new();
         plain.set_channel_binding_supported(false);
-        let started = self.tls.map_or(&plain, |it| &it.scram).on_client_first_message_with_secret(message, ScramSecret::Verifier { salt, iterations, stored_key, server_key });
+        let started = self.tls.map_or(&plain, |it| &it.scram).on_client_first_message_with_secret(
+            message,
+            ScramSecret::Verifier { salt, iterations, stored_key, server_key },
+        );
         let (challenge, waiting) = started.map_err(|_| violation("the first SCRAM message is malformed"))?;
         let proof = self.ask(11, challenge.as_bytes()).await?;
         Ok(waiting.on_client_final_message(&proof).ok().filter(|it| it.starts_with("v=")))

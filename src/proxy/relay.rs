@@ -41,7 +41,8 @@ enum Event {
 
 fn unreachable_server(error: UpstreamError) -> SqlError {
     tracing::error!(%error, "no server connection");
-    SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot connect to the database").with_hint("The proxy's log has the cause.")
+    SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot connect to the database")
+        .with_hint("The proxy's log has the cause.")
 }
 
 impl<'a> Relay<'a> {
@@ -56,7 +57,9 @@ impl<'a> Relay<'a> {
                 Ok(Wait::Thread) => {
                     let mut input = std::mem::take(&mut self.client.input);
                     session.fetched.may_block = true;
-                    let work = tokio::task::spawn_blocking(move || (session.client_bytes(&mut input).map(drop), session, input));
+                    let work = tokio::task::spawn_blocking(move || {
+                        (session.client_bytes(&mut input).map(drop), session, input)
+                    });
                     let Ok(done) = work.await else { return };
                     (outcome, session, self.client.input) = done;
                 }
@@ -78,7 +81,9 @@ impl<'a> Relay<'a> {
             Some(parameters) => session.report(&parameters),
             None => {
                 self.attach(session).await?;
-                self.proxy.greetings.insert(key, session.server.as_ref().map(|it| Arc::clone(&it.parameters)).unwrap_or_default());
+                self.proxy
+                    .greetings
+                    .insert(key, session.server.as_ref().map(|it| Arc::clone(&it.parameters)).unwrap_or_default());
                 self.release(session);
             }
         }
@@ -92,6 +97,7 @@ impl<'a> Relay<'a> {
 
     /// Returns when the client leaves, or when its next message needs another thread.
     async fn exchange(&mut self, session: &mut Session) -> SqlResult<Wait> {
+        let mut has_fetched = false;
         loop {
             if let Some(server) = &mut self.server {
                 session.server_bytes(&mut server.connection.input)?;
@@ -99,9 +105,13 @@ impl<'a> Relay<'a> {
             if std::mem::take(&mut session.needs_catalog) {
                 Box::pin(self.proxy.follow_catalog()).await;
             }
-            let is_idle = !session.is_busy() && !session.is_in_transaction();
+            // What was just fetched is for a message that is still waiting.
+            let is_idle = !std::mem::take(&mut has_fetched) && !session.is_busy() && !session.is_in_transaction();
             if is_idle && self.is_stopping {
-                return Err(SqlError::new(sqlstate::ADMIN_SHUTDOWN, "terminating connection because rowgate is shutting down"));
+                return Err(SqlError::new(
+                    sqlstate::ADMIN_SHUTDOWN,
+                    "terminating connection because rowgate is shutting down",
+                ));
             } else if is_idle && self.server.is_some() && self.proxy.options.pool_mode == PoolMode::Transaction {
                 self.give_back(session).await;
             }
@@ -113,6 +123,7 @@ impl<'a> Relay<'a> {
                 Wait::Replies => self.client.input.len() < HIGH_WATER,
                 wait => {
                     self.fetch(session, wait).await;
+                    has_fetched = true;
                     continue;
                 }
             };
@@ -227,25 +238,46 @@ impl<'a> Relay<'a> {
                 Ok(Ok(server)) => return server.map_err(unreachable_server),
                 Ok(Err(_)) => {
                     tracing::warn!(client = self.registration.id, "no server connection became free in time");
-                    let message = format!("timed out after {:?} waiting for a server connection: all {} in the pool are in use", options.pool_timeout, options.pool_size);
-                    return Err(SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, message).with_hint("Raise --pool-size, or use --pool-mode transaction."));
+                    let message = format!(
+                        "timed out after {:?} waiting for a server connection: all {} in the pool are in use",
+                        options.pool_timeout, options.pool_size
+                    );
+                    return Err(SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, message)
+                        .with_hint("Raise --pool-size, or use --pool-mode transaction."));
                 }
-                Err(Some(Signal::Cancel(_))) => return Err(SqlError::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request")),
+                Err(Some(Signal::Cancel(_))) => {
+                    return Err(SqlError::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request"));
+                }
                 Err(signal) => self.is_stopping |= matches!(signal, Some(Signal::Shutdown)),
             }
         }
     }
 
     /// Gives the server connection this client's settings. The inner error leaves the connection as it was.
-    async fn configure(&self, server: &mut Server, state: &mut ServerState, session: &mut Session) -> SqlResult<SqlResult<()>> {
+    async fn configure(
+        &self,
+        server: &mut Server,
+        state: &mut ServerState,
+        session: &mut Session,
+    ) -> SqlResult<SqlResult<()>> {
         let (rules, wanted) = (self.proxy.rules.load_full(), Arc::clone(session.setting_values()));
         // SHOW fails on a setting that has never been set.
         let undefined = setting_names(&rules.policy).filter(|_| state.defined_for != Some(rules.policy_version));
         let own: Vec<String> = undefined.map(|name| format!("rowgate.{}", name.to_ascii_lowercase())).collect();
-        let stale = state.settings.keys().chain(&own).filter(|name| !wanted.contains_key(*name)).map(|name| (name.as_str(), None, false));
-        let fresh = wanted.iter().filter(|(name, value)| state.settings.get(*name) != Some(value)).map(|(name, value)| (name.as_str(), Some(value.as_str()), false));
+        let stale = state
+            .settings
+            .keys()
+            .chain(&own)
+            .filter(|name| !wanted.contains_key(*name))
+            .map(|name| (name.as_str(), None, false));
+        let fresh = wanted
+            .iter()
+            .filter(|(name, value)| state.settings.get(*name) != Some(value))
+            .map(|(name, value)| (name.as_str(), Some(value.as_str()), false));
         let sql = housekeeping::configure(stale.chain(fresh));
-        let outcome = timeout(ERRAND_TIMEOUT, server.run(state, &sql)).await.unwrap_or_else(|_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into()));
+        let outcome = timeout(ERRAND_TIMEOUT, server.run(state, &sql))
+            .await
+            .unwrap_or_else(|_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into()));
         let Err(body) = outcome.map_err(unreachable_server)? else {
             state.settings = wanted;
             return Ok(Ok(()));
@@ -256,7 +288,9 @@ impl<'a> Relay<'a> {
 
     async fn give_back(&mut self, session: &mut Session) {
         match session.pinned_by() {
-            Some(reason) if !self.was_pinned => tracing::info!(client = self.registration.id, login = ?session.login, reason, "pinned to its server connection"),
+            Some(reason) if !self.was_pinned => {
+                tracing::info!(client = self.registration.id, login = ?session.login, reason, "pinned to its server connection")
+            }
             Some(_) => {}
             None if self.was_pinned => Box::pin(self.clean_and_release(session)).await,
             None => self.release(session),

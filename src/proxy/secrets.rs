@@ -22,20 +22,31 @@ impl Secrets {
             let text = std::env::var(variable).ok().filter(|it| !it.is_empty());
             match text {
                 Some(_) if from_environment.contains_key(variable) => {}
-                Some(text) => from_environment.extend(Verifier::parse(&text).or_else(|| Verifier::parse(&hash_password(&text))).map(|it| (variable.clone(), it))),
-                None => problems.push(policy.diagnostic(user.span, format!("the environment variable {variable} is not set"))),
+                Some(text) => from_environment.extend(
+                    Verifier::parse(&text)
+                        .or_else(|| Verifier::parse(&hash_password(&text)))
+                        .map(|it| (variable.clone(), it)),
+                ),
+                None => problems
+                    .push(policy.diagnostic(user.span, format!("the environment variable {variable} is not set"))),
             }
         }
         let mut keys = None;
         if let Some(tokens) = &policy.tokens {
-            keys = Keys::read(&tokens.keys).await.map_err(|cause| problems.push(policy.diagnostic(tokens.span, format!("cannot read the tokens' keys: {cause}")))).ok();
+            keys = Keys::read(&tokens.keys)
+                .await
+                .map_err(|cause| {
+                    problems.push(policy.diagnostic(tokens.span, format!("cannot read the tokens' keys: {cause}")))
+                })
+                .ok();
         }
         Diagnostics::into_result(problems).map(|()| Self { from_environment, keys })
     }
 
     /// For a user who cannot log in, one that no password matches, with a salt that is the same each time.
     pub fn verifier(&self, policy: &Policy, user: &str) -> Verifier {
-        static SALT_KEY: LazyLock<hmac::Key> = LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &super::clients::random::<32>().unwrap_or_default()));
+        static SALT_KEY: LazyLock<hmac::Key> =
+            LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &super::clients::random::<32>().unwrap_or_default()));
         let known = match policy.users.get(user).and_then(|it| it.credential.as_ref()) {
             Some(Credential::Verifier(verifier)) => Some(verifier),
             Some(Credential::Environment(variable)) => self.from_environment.get(variable),

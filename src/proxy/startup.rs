@@ -9,9 +9,9 @@ use pgwire::api::auth::sasl::scram::ScramServerAuth;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::ServerConfig;
 
 use super::login::LoginError;
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -32,17 +32,35 @@ pub struct ClientTls {
 }
 
 impl ClientTls {
-    pub fn new(certificate: &Path, key: &Path, is_required: bool, requires_channel_binding: bool) -> anyhow::Result<Self> {
+    pub fn new(
+        certificate: &Path,
+        key: &Path,
+        is_required: bool,
+        requires_channel_binding: bool,
+    ) -> anyhow::Result<Self> {
         let pem = std::fs::read(certificate).with_context(|| format!("cannot read {}", certificate.display()))?;
-        let chain = CertificateDer::pem_slice_iter(&pem).collect::<Result<_, _>>().with_context(|| format!("{} is not a PEM certificate", certificate.display()))?;
-        let key = PrivateKeyDer::from_pem_file(key).ok().with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
-        let builder = ServerConfig::builder_with_provider(crate::wire::crypto_provider()).with_safe_default_protocol_versions()?;
-        let mut config = builder.with_no_client_auth().with_single_cert(chain, key).context("cannot use the TLS certificate and key")?;
+        let chain = CertificateDer::pem_slice_iter(&pem)
+            .collect::<Result<_, _>>()
+            .with_context(|| format!("{} is not a PEM certificate", certificate.display()))?;
+        let key = PrivateKeyDer::from_pem_file(key)
+            .ok()
+            .with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
+        let builder = ServerConfig::builder_with_provider(crate::wire::crypto_provider())
+            .with_safe_default_protocol_versions()?;
+        let mut config = builder
+            .with_no_client_auth()
+            .with_single_cert(chain, key)
+            .context("cannot use the TLS certificate and key")?;
         config.alpn_protocols = vec![b"postgresql".to_vec()];
         let mut scram = ScramServerAuth::new();
         scram.configure_certificate(&pem).context("cannot use the TLS certificate for channel binding")?;
         scram.set_channel_binding_supported(true);
-        Ok(Self { acceptor: Arc::new(config).into(), scram, is_required: is_required || requires_channel_binding, requires_channel_binding })
+        Ok(Self {
+            acceptor: Arc::new(config).into(),
+            scram,
+            is_required: is_required || requires_channel_binding,
+            requires_channel_binding,
+        })
     }
 }
 
@@ -69,7 +87,12 @@ pub async fn greet(socket: TcpStream, tls: Option<&ClientTls>) -> Result<Greetin
         let length = connection.stream.read_u32().await? as usize;
         if !(8..=MAX_STARTUP_BYTES).contains(&length) {
             let mut out = BytesMut::new();
-            crate::wire::backend::error(&mut out, "FATAL", &violation("the startup packet has an impossible length"), Default::default());
+            crate::wire::backend::error(
+                &mut out,
+                "FATAL",
+                &violation("the startup packet has an impossible length"),
+                Default::default(),
+            );
             connection.write(&mut out).await?;
             break;
         }
@@ -78,7 +101,8 @@ pub async fn greet(socket: TcpStream, tls: Option<&ClientTls>) -> Result<Greetin
         match (code, tls) {
             (frontend::TLS_REQUEST, Some(tls)) if !is_encrypted => {
                 connection.write(&mut b"S".as_slice().into()).await?;
-                (connection, is_encrypted) = (Connection::new(Box::new(tls.acceptor.accept(connection.stream).await?)), true);
+                (connection, is_encrypted) =
+                    (Connection::new(Box::new(tls.acceptor.accept(connection.stream).await?)), true);
             }
             (frontend::TLS_REQUEST | frontend::GSS_REQUEST, _) => connection.write(&mut b"N".as_slice().into()).await?,
             _ => return Ok(Greeting { connection, is_encrypted, code, body }),
@@ -98,9 +122,14 @@ impl Startup {
     /// A client that asks for a newer protocol is told, in `out`, to speak 3.0.
     pub fn read(version: u32, body: &[u8], out: &mut BytesMut) -> SqlResult<Self> {
         if version >> 16 != 3 {
-            return Err(SqlError::unsupported(format!("version {}.{} of the protocol", version >> 16, version & 0xffff)));
+            return Err(SqlError::unsupported(format!(
+                "version {}.{} of the protocol",
+                version >> 16,
+                version & 0xffff
+            )));
         }
-        let (mut startup, mut fields, mut extensions, mut explicit) = (Self::default(), Fields(body), Vec::new(), Vec::new());
+        let (mut startup, mut fields, mut extensions, mut explicit) =
+            (Self::default(), Fields(body), Vec::new(), Vec::new());
         let mut text = || fields.text().map(|it| String::from_utf8_lossy(it).into_owned());
         loop {
             let name = text()?;
@@ -142,8 +171,14 @@ fn options(text: &str) -> SqlResult<SettingValues> {
     }
     let (mut settings, mut words) = (SettingValues::new(), words.iter().filter(|it| !it.is_empty()));
     while let Some(word) = words.next() {
-        let pair = if word == "-c" { words.next().map(String::as_str) } else { word.strip_prefix("--").or_else(|| word.strip_prefix("-c")) };
-        let (name, value) = pair.and_then(|it| it.split_once('=')).ok_or_else(|| SqlError::unsupported("startup options other than -c name=value"))?;
+        let pair = if word == "-c" {
+            words.next().map(String::as_str)
+        } else {
+            word.strip_prefix("--").or_else(|| word.strip_prefix("-c"))
+        };
+        let (name, value) = pair
+            .and_then(|it| it.split_once('='))
+            .ok_or_else(|| SqlError::unsupported("startup options other than -c name=value"))?;
         settings.insert(name.to_ascii_lowercase().replace('-', "_"), value.to_owned());
     }
     Ok(settings)

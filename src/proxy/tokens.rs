@@ -56,7 +56,11 @@ pub struct Keys {
 
 impl Keys {
     pub async fn read(source: &KeySource) -> Result<Self, String> {
-        Ok(Self { current: ArcSwap::from_pointee(read(source).await?), source: source.clone(), last_read: Instant::now().into() })
+        Ok(Self {
+            current: ArcSwap::from_pointee(read(source).await?),
+            source: source.clone(),
+            last_read: Instant::now().into(),
+        })
     }
 
     /// Reads the keys again, and says whether they have changed. On failure the old ones stay.
@@ -68,7 +72,9 @@ impl Keys {
         }
         tokio::time::sleep(SHORTEST_REFRESH.saturating_sub(last_read.elapsed())).await;
         *last_read = Instant::now();
-        let read = read(&self.source).await.inspect_err(|cause| tracing::error!(%cause, "cannot read the tokens' keys; the old ones stay in use"));
+        let read = read(&self.source)
+            .await
+            .inspect_err(|cause| tracing::error!(%cause, "cannot read the tokens' keys; the old ones stay in use"));
         read.ok().filter(|it| it.text != self.current.load().text).map(|it| self.current.store(Arc::new(it))).is_some()
     }
 
@@ -77,7 +83,10 @@ impl Keys {
         if let Some(known) = set.verified.get(token).filter(|it| it.expires > SystemTime::now()) {
             return Ok(known);
         }
-        let header = jsonwebtoken::decode_header(token).ok().filter(|_| token.len() <= MAX_TOKEN_BYTES).ok_or(TokenError::Invalid("it is not a signed JWT"))?;
+        let header = jsonwebtoken::decode_header(token)
+            .ok()
+            .filter(|_| token.len() <= MAX_TOKEN_BYTES)
+            .ok_or(TokenError::Invalid("it is not a signed JWT"))?;
         let family = match header.alg {
             Algorithm::RS256 => AlgorithmFamily::Rsa,
             Algorithm::ES256 => AlgorithmFamily::Ec,
@@ -90,10 +99,16 @@ impl Keys {
         validation.set_required_spec_claims(&["exp", "iss", "aud"]);
         // The leeway is for `nbf`, since clocks differ. Expiry is checked to the second below.
         (validation.validate_nbf, validation.leeway) = (true, 5);
-        let fits = |(id, key): &&(Option<String>, DecodingKey)| key.family() == family && (id.is_none() || header.kid.is_none() || *id == header.kid);
+        let fits = |(id, key): &&(Option<String>, DecodingKey)| {
+            key.family() == family && (id.is_none() || header.kid.is_none() || *id == header.kid)
+        };
         for (_, key) in set.keys.iter().filter(fits) {
             let cause = match jsonwebtoken::decode::<Value>(token, key, &validation) {
-                Ok(data) => return read_claims(policy, rules, &data.claims).map(Arc::new).inspect(|it| set.verified.insert(token.to_owned(), Arc::clone(it))),
+                Ok(data) => {
+                    return read_claims(policy, rules, &data.claims)
+                        .map(Arc::new)
+                        .inspect(|it| set.verified.insert(token.to_owned(), Arc::clone(it)));
+                }
                 Err(error) => error,
             };
             return Err(TokenError::Invalid(match cause.kind() {
@@ -113,9 +128,17 @@ impl Keys {
 fn read_claims(policy: &Policy, rules: &Tokens, all: &Value) -> Result<Verified, TokenError> {
     // A name with dots may also be a path, as in `realm_access.roles`.
     let claim = |name: &str| all.get(name).or_else(|| name.split('.').try_fold(all, |value, step| value.get(step)));
-    let texts = |value: &Value| value.as_array().map_or_else(|| scalar(value).into_iter().collect(), |items| items.iter().filter_map(scalar).collect::<Vec<_>>());
+    let texts = |value: &Value| {
+        value.as_array().map_or_else(
+            || scalar(value).into_iter().collect(),
+            |items| items.iter().filter_map(scalar).collect::<Vec<_>>(),
+        )
+    };
     let seconds = all.get("exp").and_then(Value::as_f64).and_then(|it| Duration::try_from_secs_f64(it).ok());
-    let expires = seconds.and_then(|it| SystemTime::UNIX_EPOCH.checked_add(it)).filter(|it| *it > SystemTime::now()).ok_or(TokenError::Invalid("it has expired"))?;
+    let expires = seconds
+        .and_then(|it| SystemTime::UNIX_EPOCH.checked_add(it))
+        .filter(|it| *it > SystemTime::now())
+        .ok_or(TokenError::Invalid("it has expired"))?;
     let attribute = |(id, name): &(usize, String)| {
         let is_array = policy.attributes.get_index(*id)?.1.type_sql.ends_with(']');
         let value = claim(name).filter(|it| !it.is_null())?;
@@ -123,7 +146,10 @@ fn read_claims(policy: &Policy, rules: &Tokens, all: &Value) -> Result<Verified,
     };
     let user = claim(&rules.user_claim).and_then(scalar).ok_or(TokenError::Invalid("it names no user"))?;
     let groups = claim(&rules.groups_claim).map(texts).unwrap_or_default();
-    Ok(Verified { claims: Claims { user, groups, attributes: rules.attributes.iter().filter_map(attribute).collect() }, expires })
+    Ok(Verified {
+        claims: Claims { user, groups, attributes: rules.attributes.iter().filter_map(attribute).collect() },
+        expires,
+    })
 }
 
 fn scalar(value: &Value) -> Option<String> {
@@ -136,16 +162,30 @@ fn scalar(value: &Value) -> Option<String> {
 
 async fn read(source: &KeySource) -> Result<KeySet, String> {
     let text = match source.clone() {
-        KeySource::SecretEnv(variable) => std::env::var(&variable).ok().filter(|it| !it.is_empty()).ok_or(format!("the environment variable {variable} is not set"))?,
-        KeySource::File(path) => tokio::fs::read_to_string(&path).await.map_err(|error| format!("{}: {error}", path.display()))?,
-        KeySource::Url(url) => tokio::task::spawn_blocking(move || fetch(&url)).await.map_err(|error| error.to_string())??,
+        KeySource::SecretEnv(variable) => std::env::var(&variable)
+            .ok()
+            .filter(|it| !it.is_empty())
+            .ok_or(format!("the environment variable {variable} is not set"))?,
+        KeySource::File(path) => {
+            tokio::fs::read_to_string(&path).await.map_err(|error| format!("{}: {error}", path.display()))?
+        }
+        KeySource::Url(url) => {
+            tokio::task::spawn_blocking(move || fetch(&url)).await.map_err(|error| error.to_string())??
+        }
     };
     let keys = match source {
-        KeySource::SecretEnv(_) => vec![(None, DecodingKey::from_secret(text.as_bytes()).map_err(|error| error.to_string())?)],
+        KeySource::SecretEnv(_) => {
+            vec![(None, DecodingKey::from_secret(text.as_bytes()).map_err(|error| error.to_string())?)]
+        }
         _ => {
             let set: Value = serde_json::from_str(&text).map_err(|_| "it is not JSON")?;
             // A set may also hold keys of kinds that are of no use here.
-            let keys = set.get("keys").and_then(Value::as_array).ok_or("it has no \"keys\"")?.iter().filter_map(|it| serde_json::from_value::<Jwk>(it.clone()).ok());
+            let keys = set
+                .get("keys")
+                .and_then(Value::as_array)
+                .ok_or("it has no \"keys\"")?
+                .iter()
+                .filter_map(|it| serde_json::from_value::<Jwk>(it.clone()).ok());
             let for_signing = keys.filter(|it| it.common.public_key_use != Some(PublicKeyUse::Encryption));
             for_signing.filter_map(|it| Some((it.common.key_id.clone(), DecodingKey::from_jwk(&it).ok()?))).collect()
         }
@@ -156,12 +196,25 @@ async fn read(source: &KeySource) -> Result<KeySet, String> {
 fn fetch(url: &str) -> Result<String, String> {
     let uri: ureq::http::Uri = url.parse().map_err(|_| "jwks_url is not a URL")?;
     let is_local = matches!(uri.host(), Some("localhost" | "127.0.0.1" | "[::1]"));
-    let roots = rustls_native_certs::load_native_certs().certs.iter().map(|it| ureq::tls::Certificate::from_der(it).to_owned()).collect::<Vec<_>>();
-    let mut config = ureq::Agent::config_builder().timeout_global(Some(FETCH_TIMEOUT)).https_only(!is_local).max_redirects(if is_local { 0 } else { 3 });
+    let roots = rustls_native_certs::load_native_certs()
+        .certs
+        .iter()
+        .map(|it| ureq::tls::Certificate::from_der(it).to_owned())
+        .collect::<Vec<_>>();
+    let mut config = ureq::Agent::config_builder()
+        .timeout_global(Some(FETCH_TIMEOUT))
+        .https_only(!is_local)
+        .max_redirects(if is_local { 0 } else { 3 });
     if is_local {
         config = config.proxy(None);
     } else if !roots.is_empty() {
         config = config.tls_config(ureq::tls::TlsConfig::builder().root_certs(roots.into()).build());
     }
-    config.build().new_agent().get(uri).call().and_then(|mut it| it.body_mut().read_to_string()).map_err(|error| error.to_string())
+    config
+        .build()
+        .new_agent()
+        .get(uri)
+        .call()
+        .and_then(|mut it| it.body_mut().read_to_string())
+        .map_err(|error| error.to_string())
 }

@@ -27,7 +27,9 @@ const FAILURES_BEFORE_WITHDRAWAL: u32 = 3;
 const DATABASE_TIMEOUT: Duration = Duration::from_secs(60);
 
 async fn in_time<T>(work: impl Future<Output = Result<T, LoadError>>) -> Result<T, LoadError> {
-    timeout(DATABASE_TIMEOUT, work).await.unwrap_or_else(|_| Err(UpstreamError::Refused("the database did not answer in time".to_owned()).into()))
+    timeout(DATABASE_TIMEOUT, work)
+        .await
+        .unwrap_or_else(|_| Err(UpstreamError::Refused("the database did not answer in time".to_owned()).into()))
 }
 
 impl Proxy {
@@ -73,7 +75,9 @@ impl Proxy {
 
     /// `change` is dropped if a reload has come in between, since it speaks of the old policy.
     fn change_rules(&self, policy_version: u64, change: impl Fn(&mut Rules)) {
-        self.rules.rcu(|rules| if rules.policy_version == policy_version { Arc::new(rules.changed(&change)) } else { Arc::clone(rules) });
+        self.rules.rcu(|rules| {
+            if rules.policy_version == policy_version { Arc::new(rules.changed(&change)) } else { Arc::clone(rules) }
+        });
     }
 
     pub(super) async fn follow_catalog(&self) {
@@ -137,7 +141,9 @@ impl Proxy {
         let mut failures = 0;
         loop {
             sleep(assignment.every).await;
-            let members = in_time(async { Ok(loading::members_of(&rules, assignment, &mut *self.database.get().await?).await?) }).await;
+            let members =
+                in_time(async { Ok(loading::members_of(&rules, assignment, &mut *self.database.get().await?).await?) })
+                    .await;
             let before = self.rules.load().assigned.members.get(&id).cloned().unwrap_or_default();
             match members.map(Arc::new) {
                 Ok(members) if members != before || failures >= FAILURES_BEFORE_WITHDRAWAL => {
@@ -163,7 +169,9 @@ impl Proxy {
 
     fn log_withheld<'u>(&self, rules: &Rules, users: impl Iterator<Item = &'u String>) {
         for user in users.filter(|_| !rules.policy.segregation.is_empty()) {
-            Identity::assume(rules, user, &Requested::new()).iter().for_each(|identity| self.note_withheld(rules, identity));
+            Identity::assume(rules, user, &Requested::new())
+                .iter()
+                .for_each(|identity| self.note_withheld(rules, identity));
         }
     }
 
@@ -200,7 +208,18 @@ impl Proxy {
             KeySource::File(path) => Some(path.clone()),
             _ => None,
         });
-        let files = policy::list_files(&self.options.policy).unwrap_or_default().into_iter().chain(rules.policy.statement_files.keys().cloned()).chain(keys);
-        files.map(|file| (file.clone(), std::fs::metadata(file).ok().and_then(|it| Some((it.len(), it.modified().ok()?, it.ino()))))).collect()
+        let files = policy::list_files(&self.options.policy)
+            .unwrap_or_default()
+            .into_iter()
+            .chain(rules.policy.statement_files.keys().cloned())
+            .chain(keys);
+        files
+            .map(|file| {
+                (
+                    file.clone(),
+                    std::fs::metadata(file).ok().and_then(|it| Some((it.len(), it.modified().ok()?, it.ino()))),
+                )
+            })
+            .collect()
     }
 }

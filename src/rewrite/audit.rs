@@ -28,7 +28,8 @@ pub fn audit(tree: &Node) -> Result<Vec<String>, SqlError> {
 
 fn needs_quotes(text: &str) -> bool {
     let is_word = text.bytes().all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'_');
-    let is_operator = text.bytes().all(|it| b"+-*/<>=~!@#%^&|`?".contains(&it)) && !text.contains("--") && !text.contains("/*");
+    let is_operator =
+        text.bytes().all(|it| b"+-*/<>=~!@#%^&|`?".contains(&it)) && !text.contains("--") && !text.contains("/*");
     !is_word && !is_operator
 }
 
@@ -74,14 +75,17 @@ impl ser::Serializer for &mut Audit {
 
     fn serialize_i32(self, value: i32) -> Result<(), SqlError> {
         match self.place {
-            (kind, "location") if value != HANDLED && NAMING.contains(&kind) => Err(SqlError::internal(format!("a {kind} node went unchecked"))),
+            (kind, "location") if value != HANDLED && NAMING.contains(&kind) => {
+                Err(SqlError::internal(format!("a {kind} node went unchecked")))
+            }
             _ => Ok(()),
         }
     }
 
     fn serialize_str(self, text: &str) -> Result<(), SqlError> {
         // The scanner made these numbers, and the grammar names its BETWEEN operators with such words.
-        let is_from_grammar = matches!(self.place.1, "fval" | "bsval") || self.outer.iter().rev().nth(1) == Some(&("AExpr", "name")) && text.contains("BETWEEN");
+        let is_from_grammar = matches!(self.place.1, "fval" | "bsval")
+            || self.outer.iter().rev().nth(1) == Some(&("AExpr", "name")) && text.contains("BETWEEN");
         if needs_quotes(text) && !is_from_grammar {
             self.odd_texts.push(text.to_owned());
         }
@@ -96,7 +100,13 @@ impl ser::Serializer for &mut Audit {
         value.serialize(self)
     }
 
-    fn serialize_newtype_variant<T: Serialize + ?Sized>(self, _: &'static str, _: u32, _: &'static str, value: &T) -> Result<(), SqlError> {
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        _: &'static str,
+        _: u32,
+        _: &'static str,
+        value: &T,
+    ) -> Result<(), SqlError> {
         value.serialize(self)
     }
 

@@ -81,7 +81,9 @@ fn is_lossless_cast(cast: &pb::TypeCast) -> bool {
     cast.type_name.as_ref().is_some_and(|it| {
         let names = as_words(&it.names);
         let name = names.strip_prefix(&["pg_catalog"]).unwrap_or(&names);
-        it.typmods.is_empty() && it.array_bounds.is_empty() && matches!(name, ["text" | "varchar" | "regclass" | "bool"])
+        it.typmods.is_empty()
+            && it.array_bounds.is_empty()
+            && matches!(name, ["text" | "varchar" | "regclass" | "bool"])
     })
 }
 
@@ -121,7 +123,11 @@ pub fn as_list(node: &mut Node) -> Option<&mut Vec<Node>> {
 }
 
 pub fn target(name: &str, value: Node) -> Node {
-    node(NodeEnum::ResTarget(Box::new(pb::ResTarget { name: name.to_owned(), val: boxed(value), ..Default::default() })))
+    node(NodeEnum::ResTarget(Box::new(pb::ResTarget {
+        name: name.to_owned(),
+        val: boxed(value),
+        ..Default::default()
+    })))
 }
 
 pub fn as_target(node: &mut Node) -> Option<&mut pb::ResTarget> {
@@ -147,7 +153,9 @@ pub fn conjuncts(condition: Slot) -> Vec<Node> {
     let mut pending: Vec<Node> = condition.map(|it| *it).into_iter().collect();
     while let Some(next) = pending.pop() {
         match next.node {
-            Some(NodeEnum::BoolExpr(all)) if all.boolop() == pb::BoolExprType::AndExpr => pending.extend(all.args.into_iter().rev()),
+            Some(NodeEnum::BoolExpr(all)) if all.boolop() == pb::BoolExprType::AndExpr => {
+                pending.extend(all.args.into_iter().rev())
+            }
             other => found.push(Node { node: other }),
         }
     }
@@ -156,19 +164,33 @@ pub fn conjuncts(condition: Slot) -> Vec<Node> {
 
 pub fn case(branches: Vec<(Node, Node)>, otherwise: Option<Node>) -> Node {
     let when = |(condition, result)| {
-        node(NodeEnum::CaseWhen(Box::new(pb::CaseWhen { expr: boxed(condition), result: boxed(result), ..Default::default() })))
+        node(NodeEnum::CaseWhen(Box::new(pb::CaseWhen {
+            expr: boxed(condition),
+            result: boxed(result),
+            ..Default::default()
+        })))
     };
     let args = branches.into_iter().map(when).collect();
     node(NodeEnum::CaseExpr(Box::new(pb::CaseExpr { args, defresult: otherwise.map(Box::new), ..Default::default() })))
 }
 
 pub fn null_test(value: Node, test: pb::NullTestType) -> Node {
-    node(NodeEnum::NullTest(Box::new(pb::NullTest { arg: boxed(value), nulltesttype: test.into(), ..Default::default() })))
+    node(NodeEnum::NullTest(Box::new(pb::NullTest {
+        arg: boxed(value),
+        nulltesttype: test.into(),
+        ..Default::default()
+    })))
 }
 
 pub fn call(name: &str, args: Vec<Node>) -> Node {
     let (funcname, funcformat) = (words(&["pg_catalog", name]), pb::CoercionForm::CoerceExplicitCall.into());
-    node(NodeEnum::FuncCall(Box::new(pb::FuncCall { funcname, args, funcformat, location: HANDLED, ..Default::default() })))
+    node(NodeEnum::FuncCall(Box::new(pb::FuncCall {
+        funcname,
+        args,
+        funcformat,
+        location: HANDLED,
+        ..Default::default()
+    })))
 }
 
 pub fn cast(value: Node, type_name: pb::TypeName) -> Node {
@@ -195,7 +217,11 @@ pub fn query(select: pb::SelectStmt) -> Node {
 
 pub fn scalar(select: pb::SelectStmt) -> Node {
     let sub_link_type = pb::SubLinkType::ExprSublink.into();
-    node(NodeEnum::SubLink(Box::new(pb::SubLink { sub_link_type, subselect: boxed(query(select)), ..Default::default() })))
+    node(NodeEnum::SubLink(Box::new(pb::SubLink {
+        sub_link_type,
+        subselect: boxed(query(select)),
+        ..Default::default()
+    })))
 }
 
 pub fn alias(name: &str, columns: Vec<Node>) -> Option<pb::Alias> {

@@ -83,7 +83,12 @@ impl Rewriter {
         Ok(Rewritten { plan, literals })
     }
 
-    pub(super) fn fragment(&self, request: &Request<'_>, fragment: &Arc<Fragment>, compile: impl FnOnce() -> SqlResult<Compiled>) -> SqlResult<Arc<Compiled>> {
+    pub(super) fn fragment(
+        &self,
+        request: &Request<'_>,
+        fragment: &Arc<Fragment>,
+        compile: impl FnOnce() -> SqlResult<Compiled>,
+    ) -> SqlResult<Arc<Compiled>> {
         let mut key = (Vec::new(), Arc::clone(fragment));
         write_context(&mut key.0, request);
         if let Some(compiled) = self.fragments.get(&key) {

@@ -78,7 +78,9 @@ impl<'a> Walker<'a> {
     pub fn placeholder(&mut self, number: usize) -> SqlResult<(Facts, Node)> {
         let attributes = &self.access.rules.policy.attributes;
         let mut type_name = match Placeholder::numbered(number) {
-            Some(Placeholder::Attribute(id)) => parse_type(attributes.get_index(id).map_or("", |(_, it)| &it.type_sql))?,
+            Some(Placeholder::Attribute(id)) => {
+                parse_type(attributes.get_index(id).map_or("", |(_, it)| &it.type_sql))?
+            }
             Some(Placeholder::Construct { id, column }) => self.construct_array_type(id, column)?,
             _ => build::type_name(&["text"]),
         };
@@ -119,7 +121,11 @@ impl<'a> Walker<'a> {
     }
 
     /// Whether one of the fragments has a table of its own by that name.
-    pub fn would_capture<'f>(&self, mut fragments: impl Iterator<Item = &'f Arc<Fragment>>, row: &str) -> SqlResult<bool> {
+    pub fn would_capture<'f>(
+        &self,
+        mut fragments: impl Iterator<Item = &'f Arc<Fragment>>,
+        row: &str,
+    ) -> SqlResult<bool> {
         fragments.try_fold(false, |any, it| Ok(any || self.compiled(it)?.inner_names.iter().any(|name| name == row)))
     }
 
@@ -134,14 +140,28 @@ impl<'a> Walker<'a> {
     }
 
     /// What the user sees in the column, and whether computing that can fail.
-    pub fn visible_value(&mut self, relation: &Relation, column: &catalog::Column, field: Option<&FieldAccess>, row: &str) -> SqlResult<(String, bool)> {
+    pub fn visible_value(
+        &mut self,
+        relation: &Relation,
+        column: &catalog::Column,
+        field: Option<&FieldAccess>,
+        row: &str,
+    ) -> SqlResult<(String, bool)> {
         let stored = format!("{}.{}", quote_name(row), quote_name(&column.name));
         let Some(field) = field.filter(|it| !it.is_readable()) else { return Ok((stored, false)) };
-        self.findings.hidden_fields.insert((format!("{}.{}", relation.name, column.name), field.hidden_by.participle()));
+        self.findings
+            .hidden_fields
+            .insert((format!("{}.{}", relation.name, column.name), field.hidden_by.participle()));
         let mut hidden = match &field.hidden_by {
-            Protection::Mask(mask) => format!("{}::{}", self.predicate_sql(&Predicate::Sql(Arc::clone(mask)), row, Form::Value)?, self.type_sql(column)),
+            Protection::Mask(mask) => format!(
+                "{}::{}",
+                self.predicate_sql(&Predicate::Sql(Arc::clone(mask)), row, Form::Value)?,
+                self.type_sql(column)
+            ),
             // A NOT NULL domain refuses a plain NULL.
-            _ if self.catalog.type_kind(column.type_oid) == Some(TypeKind::Domain) => format!("(NULL::{}).{}", relation.name.to_sql(), quote_name(&column.name)),
+            _ if self.catalog.type_kind(column.type_oid) == Some(TypeKind::Domain) => {
+                format!("(NULL::{}).{}", relation.name.to_sql(), quote_name(&column.name))
+            }
             _ => format!("NULL::{}", self.type_sql(column)),
         };
         if let Some(collation) = &column.collation {
@@ -150,7 +170,10 @@ impl<'a> Walker<'a> {
         let is_mask = matches!(field.hidden_by, Protection::Mask(_));
         Ok(match &field.read {
             Predicate::Never => (format!("({hidden})"), is_mask),
-            rows => (format!("(CASE WHEN {} THEN {stored} ELSE {hidden} END)", self.predicate_sql(rows, row, Form::Value)?), true),
+            rows => (
+                format!("(CASE WHEN {} THEN {stored} ELSE {hidden} END)", self.predicate_sql(rows, row, Form::Value)?),
+                true,
+            ),
         })
     }
 
@@ -158,7 +181,11 @@ impl<'a> Walker<'a> {
     pub fn type_sql(&self, column: &catalog::Column) -> String {
         let bare = column.type_sql.trim_end_matches("[]");
         let is_plain_name = self.catalog.type_in("pg_catalog", bare).is_some_and(|it| it.oid != oids::BPCHAR);
-        if is_plain_name && self.spells_out("pg_catalog") { format!("pg_catalog.{}", column.type_sql) } else { column.type_sql.clone() }
+        if is_plain_name && self.spells_out("pg_catalog") {
+            format!("pg_catalog.{}", column.type_sql)
+        } else {
+            column.type_sql.clone()
+        }
     }
 
     /// The type without length, precision or domain, to which casting loses nothing.
@@ -184,7 +211,9 @@ pub fn column_facts(column: &catalog::Column) -> Facts {
 pub fn parse_expression(sql: &str) -> SqlResult<Node> {
     let mut statement = parse::one(&format!("SELECT ({sql}\n)"))?;
     let target = match &mut statement.node {
-        Some(NodeEnum::SelectStmt(select)) if select.from_clause.is_empty() => select.target_list.first_mut().and_then(build::as_target),
+        Some(NodeEnum::SelectStmt(select)) if select.from_clause.is_empty() => {
+            select.target_list.first_mut().and_then(build::as_target)
+        }
         _ => None,
     };
     target.and_then(|it| it.val.take()).map(|it| *it).ok_or_else(|| SqlError::syntax("expected an expression"))

@@ -41,18 +41,22 @@ impl Walker<'_> {
             return self.guard_from_all_rows(node);
         }
         let can_rehearse = clause == Clause::Filter && self.copied_operands == copies && self.can_rehearse(&comparison);
-        if !(can_rehearse && self.place_is_top() && comparison.operands.iter().all(|it| !it.fallible || it.reads.is_empty())) {
+        let sides = links_items(&comparison);
+        // A rehearsal of operands that read no row runs before any table is read.
+        if !(comparison.is_safe && can_rehearse && sides == Some(false) && self.place_is_top()) {
             self.needs.add(Need::Seal);
         }
         if is_plain_membership(&node) && clause == Clause::Filter {
             return Ok(node);
         }
-        let sides = links_items(&comparison);
         if comparison.is_safe && can_rehearse && sides.is_some() {
             return self.rehearse(node, &comparison, rehearsals);
         }
         if sides == Some(true) && is_equality(&node) && self.fence(facts)? {
-            if clause == Clause::Filter && self.copied_operands == copies && comparison.operands.iter().any(|it| it.fallible) {
+            if clause == Clause::Filter
+                && self.copied_operands == copies
+                && comparison.operands.iter().any(|it| it.fallible)
+            {
                 return self.rehearse(node, &comparison, rehearsals);
             }
             return Ok(node);
@@ -70,13 +74,20 @@ impl Walker<'_> {
     fn can_rehearse(&self, comparison: &Comparison) -> bool {
         let level = self.level_number();
         let is_fixed = |from: usize| from < self.place.boundary && !self.place.may_become_join;
-        comparison.operands.iter().filter(|it| it.fallible).flat_map(|it| &it.reads).all(|read| read.level == level || is_fixed(read.level))
+        comparison
+            .operands
+            .iter()
+            .filter(|it| it.fallible)
+            .flat_map(|it| &it.reads)
+            .all(|read| read.level == level || is_fixed(read.level))
     }
 
     /// In `key = operand` the operand runs only if some row, maybe a hidden one, gets that far. A second condition
     /// that computes it for nothing makes any error independent of that, and `key` keeps its index.
     fn rehearse(&mut self, mut node: Node, comparison: &Comparison, rehearsals: &mut Vec<Node>) -> SqlResult<Node> {
-        let Some(NodeEnum::AExpr(expression)) = &mut node.node else { return Err(SqlError::internal("a comparison was lost")) };
+        let Some(NodeEnum::AExpr(expression)) = &mut node.node else {
+            return Err(SqlError::internal("a comparison was lost"));
+        };
         let right = expression.rexpr.as_deref_mut().map(|it| match it {
             Node { node: Some(NodeEnum::List(list)) } => list.items.as_mut_slice(),
             single => std::slice::from_mut(single),
@@ -115,7 +126,8 @@ impl Walker<'_> {
     /// How often a volatile condition runs must not depend on hidden rows either.
     fn guard_from_all_rows(&mut self, condition: Node) -> SqlResult<Node> {
         self.needs.add(Need::Seal);
-        let filtered: Vec<usize> = self.sources.iter().enumerate().filter(|(_, it)| it.filters).map(|(id, _)| id).collect();
+        let filtered: Vec<usize> =
+            self.sources.iter().enumerate().filter(|(_, it)| it.filters).map(|(id, _)| id).collect();
         let (in_sight, others): (Vec<usize>, Vec<usize>) = filtered.into_iter().partition(|id| self.is_in_sight(*id));
         others.iter().for_each(|id| self.needs.ask(*id, SourceNeed::Barrier));
         self.wrap(condition, &in_sight, !others.is_empty())
@@ -128,8 +140,13 @@ impl Walker<'_> {
                 SourceKind::Target(passes) => self.snippets.add(passes.clone()),
                 // It is NULL where an outer join found no row.
                 _ => {
-                    let (arg, booltesttype) = (build::boxed(self.extra_column(id, Extra::Passes)), BoolTestType::IsNotFalse.into());
-                    build::node(NodeEnum::BooleanTest(Box::new(pb::BooleanTest { arg, booltesttype, ..Default::default() })))
+                    let (arg, booltesttype) =
+                        (build::boxed(self.extra_column(id, Extra::Passes)), BoolTestType::IsNotFalse.into());
+                    build::node(NodeEnum::BooleanTest(Box::new(pb::BooleanTest {
+                        arg,
+                        booltesttype,
+                        ..Default::default()
+                    })))
                 }
             });
         }
@@ -142,7 +159,8 @@ impl Walker<'_> {
 
     fn is_in_sight(&self, source: usize) -> bool {
         let can_guard = self.source(source).is_ok_and(|it| !matches!(it.kind, SourceKind::SealedSubquery));
-        can_guard && self.levels.last().is_some_and(|level| level.visible().any(|(_, item)| item.source == Some(source)))
+        can_guard
+            && self.levels.last().is_some_and(|level| level.visible().any(|(_, item)| item.source == Some(source)))
     }
 
     /// Keeps back the values that the expression reads until their rows have passed. A write's target cannot be.

@@ -75,7 +75,15 @@ impl PreparedStatements for () {
 
 impl<'a> Request<'a> {
     pub fn new(access: &'a Access, path: &'a SearchPath, style: Style) -> Self {
-        Self { access, path, style, parameter_types: &[], trusts_patterns: false, inlined_constructs: &[], prepared: &() }
+        Self {
+            access,
+            path,
+            style,
+            parameter_types: &[],
+            trusts_patterns: false,
+            inlined_constructs: &[],
+            prepared: &(),
+        }
     }
 }
 
@@ -104,18 +112,29 @@ impl Rewriter {
     /// Indented SQL that runs as it is, under comments that say what was applied.
     pub fn explain(&self, request: Request<'_>, sql: &str) -> SqlResult<(String, Plan)> {
         let all: Vec<usize> = (0..request.access.rules.policy.constructs.len()).collect();
-        let plan = self.plan(Request { style: Style::Readable, inlined_constructs: &all, ..request }, sql, Vec::new())?;
+        let plan =
+            self.plan(Request { style: Style::Readable, inlined_constructs: &all, ..request }, sql, Vec::new())?;
         let mut statements = vec![&plan.sql];
         if let Effect::CopyIn(Some(staging)) = &plan.effect {
             statements = vec![&staging.create, &plan.sql, &staging.insert, &staging.drop];
         }
         let policies = plan.findings.policies.iter().map(|(policy, table)| format!("policy {policy} on {table}"));
-        let mut notes: Vec<String> = policies.chain(plan.findings.hidden_fields.iter().map(|(field, how)| format!("field {field} is {how}"))).collect();
+        let mut notes: Vec<String> = policies
+            .chain(plan.findings.hidden_fields.iter().map(|(field, how)| format!("field {field} is {how}")))
+            .collect();
         if notes.is_empty() {
-            notes.push(if request.access.is_sysadmin() { "a sysadmin's statement is not changed" } else { "no policy applies" }.to_owned());
+            notes.push(
+                if request.access.is_sysadmin() {
+                    "a sysadmin's statement is not changed"
+                } else {
+                    "no policy applies"
+                }
+                .to_owned(),
+            );
         }
         // A line break in a name must not end the comment.
-        let mut lines: Vec<String> = notes.iter().map(|note| format!("-- {}", note.replace(char::is_control, " "))).collect();
+        let mut lines: Vec<String> =
+            notes.iter().map(|note| format!("-- {}", note.replace(char::is_control, " "))).collect();
         for statement in statements {
             let sql = statement.with_values(request.access, &[])?;
             lines.push(if request.access.is_sysadmin() { format!("{};", sql.trim()) } else { print::indent(&sql)? });

@@ -49,7 +49,10 @@ pub(super) fn tokens(sql: &str) -> SqlResult<impl Iterator<Item = (Token, Range<
 }
 
 pub fn too_long() -> SqlError {
-    SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("the statement is longer than {} MiB", MAX_STATEMENT_BYTES >> 20))
+    SqlError::new(
+        sqlstate::PROGRAM_LIMIT_EXCEEDED,
+        format!("the statement is longer than {} MiB", MAX_STATEMENT_BYTES >> 20),
+    )
 }
 
 fn check_size(sql: &str) -> SqlResult<()> {
@@ -57,7 +60,10 @@ fn check_size(sql: &str) -> SqlResult<()> {
         return Err(too_long());
     }
     if sql.len() > MAX_TOKENS && pg_query::scan_tokens(sql).map_err(parse_error)?.len() > MAX_TOKENS {
-        return Err(SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("the statement has more than {MAX_TOKENS} tokens")));
+        return Err(SqlError::new(
+            sqlstate::PROGRAM_LIMIT_EXCEEDED,
+            format!("the statement has more than {MAX_TOKENS} tokens"),
+        ));
     }
     Ok(())
 }
@@ -68,7 +74,8 @@ pub(super) fn too_deep() -> SqlError {
 
 /// The parser reports no SQLSTATE, so the few that are not 42601 are told by their text.
 pub(super) fn parse_error(error: pg_query::Error) -> SqlError {
-    let (pg_query::Error::Parse(message) | pg_query::Error::Scan(message) | pg_query::Error::Split(message)) = error else {
+    let (pg_query::Error::Parse(message) | pg_query::Error::Scan(message) | pg_query::Error::Split(message)) = error
+    else {
         return SqlError::syntax(error.to_string());
     };
     if ["stack depth limit", "memory exhausted", "too deep"].iter().any(|it| message.starts_with(it)) {

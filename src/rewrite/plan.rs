@@ -69,10 +69,17 @@ pub enum Effect {
     Set(Vec<Assignment>),
     ResetAll,
     DiscardAll,
-    Prepare { name: String, sql: String, parameter_types: Vec<Oid> },
+    Prepare {
+        name: String,
+        sql: String,
+        parameter_types: Vec<Oid>,
+    },
     /// None stands for all.
     Deallocate(Option<String>),
-    Declare { cursor: String, holdable: bool },
+    Declare {
+        cursor: String,
+        holdable: bool,
+    },
     Fetch(String),
     Close(Option<String>),
     Listen(String),
@@ -134,8 +141,11 @@ impl Plan {
 
 impl Findings {
     pub fn has_other_columns(&self, other: &Self) -> bool {
-        let differs = |((name, a), (other, b)): (&(String, Option<Oid>), &(String, Option<Oid>))| name != other || a.zip(*b).is_some_and(|(a, b)| a != b);
-        !other.columns.is_empty() && (self.columns.len() != other.columns.len() || self.columns.iter().zip(&other.columns).any(differs))
+        let differs = |((name, a), (other, b)): (&(String, Option<Oid>), &(String, Option<Oid>))| {
+            name != other || a.zip(*b).is_some_and(|(a, b)| a != b)
+        };
+        !other.columns.is_empty()
+            && (self.columns.len() != other.columns.len() || self.columns.iter().zip(&other.columns).any(differs))
     }
 
     pub(super) fn note_calls(&mut self, functions: &[&Function]) {
@@ -151,7 +161,8 @@ impl Findings {
 
     /// The refusal behind a server's error, if one of the plan's checks raised it.
     pub fn failed_check(&self, code: &str, message: &str, user: &str) -> Option<SqlError> {
-        let (_, marked) = message.split_once(CHECK_MARKER).filter(|_| code == crate::error::sqlstate::INVALID_TEXT_REPRESENTATION)?;
+        let (_, marked) =
+            message.split_once(CHECK_MARKER).filter(|_| code == crate::error::sqlstate::INVALID_TEXT_REPRESENTATION)?;
         Some(match self.checks.get(marked.split(' ').next()?.parse::<usize>().ok()?)? {
             Check::Denied { action, detail } => SqlError { detail: detail.clone(), ..SqlError::denied(user, action) },
             Check::Failed(error) => error.clone(),

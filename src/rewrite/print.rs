@@ -69,7 +69,8 @@ impl Snippets {
 /// The printer leaves the quotes off in a few places. A client's text must never become SQL that way.
 fn check_quoted(texts: &[String], mut quoted: HashMap<&str, usize>) -> SqlResult<()> {
     for text in texts {
-        let mut take = |spelling: String| quoted.get_mut(spelling.as_str()).filter(|left| **left > 0).map(|left| *left -= 1);
+        let mut take =
+            |spelling: String| quoted.get_mut(spelling.as_str()).filter(|left| **left > 0).map(|left| *left -= 1);
         if take(quote_text(text)).or_else(|| take(quote_name(text))).is_none() {
             return Err(SqlError::unsupported(format!("the name \"{text}\" in this place")));
         }

@@ -120,9 +120,10 @@ impl Item<'_> {
         match (found.next(), found.next()) {
             (Some(_), Some(_)) => Err(ambiguous_column(name)),
             (Some(column), None) => Ok(Some(Match::Column(Rc::clone(column)))),
-            (None, _) if self.relation.is_some_and(Relation::has_system_columns) => {
-                Ok(oids::SYSTEM_COLUMNS.iter().position(|(it, _)| *it == name).map(|it| Match::System(Part::System(it))))
-            }
+            (None, _) if self.relation.is_some_and(Relation::has_system_columns) => Ok(oids::SYSTEM_COLUMNS
+                .iter()
+                .position(|(it, _)| *it == name)
+                .map(|it| Match::System(Part::System(it)))),
             (None, _) => Ok(None),
         }
     }
@@ -168,10 +169,17 @@ impl<'a> Walker<'a> {
         let mut renamed = Vec::new();
         for other in level.items.iter().filter(|it| it.name == item.name && !it.name.is_empty()) {
             match (item.relation, other.relation) {
-                (Some(a), Some(b)) if a.oid != b.oid && !item.has_alias && !other.has_alias => renamed.extend([item.id, other.id]),
+                (Some(a), Some(b)) if a.oid != b.oid && !item.has_alias && !other.has_alias => {
+                    renamed.extend([item.id, other.id])
+                }
                 // The server finds the clash, unless a join's alias hides one of them or Rowgate renamed one.
                 _ if item.printed == other.printed => {}
-                _ => return Err(SqlError::new(sqlstate::DUPLICATE_ALIAS, format!("table name \"{}\" specified more than once", item.name))),
+                _ => {
+                    return Err(SqlError::new(
+                        sqlstate::DUPLICATE_ALIAS,
+                        format!("table name \"{}\" specified more than once", item.name),
+                    ));
+                }
             }
         }
         level.items.push(item);
@@ -187,7 +195,11 @@ impl<'a> Walker<'a> {
     }
 
     /// Finds an unqualified column. The wildcards that were passed on the way might hold it instead.
-    pub fn find_column(&self, name: &str, wildcards: &mut Vec<(Address, Rc<Column>)>) -> SqlResult<Option<(Address, Match)>> {
+    pub fn find_column(
+        &self,
+        name: &str,
+        wildcards: &mut Vec<(Address, Rc<Column>)>,
+    ) -> SqlResult<Option<(Address, Match)>> {
         for (level, scope) in self.levels.iter().enumerate().rev() {
             let mut found = None;
             for (position, item) in scope.visible().filter(|(_, item)| !item.needs_name) {
@@ -208,7 +220,9 @@ impl<'a> Walker<'a> {
 
     pub fn find_item(&self, schema: Option<&str>, name: &str) -> SqlResult<Option<Address>> {
         let fits = |item: &Item<'_>| {
-            item.name == name && schema.is_none_or(|schema| !item.has_alias && item.relation.is_some_and(|it| it.name.schema == schema))
+            item.name == name
+                && schema
+                    .is_none_or(|schema| !item.has_alias && item.relation.is_some_and(|it| it.name.schema == schema))
         };
         for (level, scope) in self.levels.iter().enumerate().rev() {
             let mut found = scope.visible().filter(|(_, item)| fits(item));
@@ -216,7 +230,10 @@ impl<'a> Walker<'a> {
                 (Some((position, _)), None) => return Ok(Some(Address { level, position })),
                 (Some((_, item)), Some(_)) => {
                     return Err(if item.has_alias || item.printed == item.name && item.relation.is_none() {
-                        SqlError::new(sqlstate::DUPLICATE_ALIAS, format!("table name \"{name}\" specified more than once"))
+                        SqlError::new(
+                            sqlstate::DUPLICATE_ALIAS,
+                            format!("table name \"{name}\" specified more than once"),
+                        )
                     } else {
                         SqlError::new(sqlstate::AMBIGUOUS_ALIAS, format!("table reference \"{name}\" is ambiguous"))
                     });

@@ -138,7 +138,11 @@ impl<'a> Walker<'a> {
 
     /// The policy's SQL is read in the catalog that it was checked against.
     pub fn for_policy(rewriter: &'a Rewriter, request: Request<'a>, needs: Needs) -> Self {
-        Self { author: Author::Policy, catalog: &request.access.rules.loaded, ..Self::new(rewriter, request, "rowgate_policy_", needs) }
+        Self {
+            author: Author::Policy,
+            catalog: &request.access.rules.loaded,
+            ..Self::new(rewriter, request, "rowgate_policy_", needs)
+        }
     }
 
     /// Adds the needs that show only once the whole statement has been seen.
@@ -152,7 +156,8 @@ impl<'a> Walker<'a> {
             self.needs.add(Need::Seal);
         }
         for (number, uses) in &self.parameters {
-            let agree = uses.assumed.len() >= uses.count && uses.assumed.iter().all(|it| Some(it) == uses.assumed.first());
+            let agree =
+                uses.assumed.len() >= uses.count && uses.assumed.iter().all(|it| Some(it) == uses.assumed.first());
             if uses.count > 1 && !agree {
                 self.needs.add(Need::DistrustParameter(*number));
             }

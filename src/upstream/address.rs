@@ -42,23 +42,33 @@ impl Upstream {
         // The driver knows only some of libpq's TLS keys, so they are all taken out first.
         let is_url = url.contains("://");
         let (head, pairs) = if is_url { url.split_once('?').unwrap_or((url, "")) } else { ("", url) };
-        let (tls, others): (Vec<&str>, Vec<&str>) = pairs.split(if is_url { '&' } else { ' ' }).partition(|it| it.starts_with("ssl"));
+        let (tls, others): (Vec<&str>, Vec<&str>) =
+            pairs.split(if is_url { '&' } else { ' ' }).partition(|it| it.starts_with("ssl"));
         let rest = if is_url { format!("{head}?{}", others.join("&")) } else { others.join(" ") };
         let mut config: Config = rest.trim_end_matches('?').parse().map_err(|error: tokio_postgres::Error| {
             // The parser's messages can quote a part of the password.
-            let cause = std::error::Error::source(&error).map(ToString::to_string).filter(|it| it.starts_with("invalid value") || is_url && it.starts_with("unknown option"));
-            UpstreamError::Address(cause.unwrap_or_else(|| "write it as postgres://user:password@host:5432/database".to_owned()))
+            let cause = std::error::Error::source(&error)
+                .map(ToString::to_string)
+                .filter(|it| it.starts_with("invalid value") || is_url && it.starts_with("unknown option"));
+            UpstreamError::Address(
+                cause.unwrap_or_else(|| "write it as postgres://user:password@host:5432/database".to_owned()),
+            )
         })?;
         if config.get_user().is_none() || config.get_hosts().is_empty() {
-            return Err(UpstreamError::Address("it needs a user and a host, as in postgres://user:password@host:5432/database".to_owned()));
+            return Err(UpstreamError::Address(
+                "it needs a user and a host, as in postgres://user:password@host:5432/database".to_owned(),
+            ));
         } else if config.get_channel_binding() == tokio_postgres::config::ChannelBinding::Require {
-            return Err(UpstreamError::Address("channel_binding=require is not supported; use sslmode=verify-full".to_owned()));
+            return Err(UpstreamError::Address(
+                "channel_binding=require is not supported; use sslmode=verify-full".to_owned(),
+            ));
         }
         if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
             config.password(password);
         }
         config.ssl_mode(tokio_postgres::config::SslMode::Disable);
-        let decode = |text: &str| percent_encoding::percent_decode_str(text.trim_matches('\'')).decode_utf8_lossy().into_owned();
+        let decode =
+            |text: &str| percent_encoding::percent_decode_str(text.trim_matches('\'')).decode_utf8_lossy().into_owned();
         let tls = Tls::new(tls.iter().filter_map(|it| it.split_once('=')).map(|(key, value)| (key, decode(value))))?;
         Ok(Self { config, tls })
     }
@@ -71,10 +81,17 @@ impl Upstream {
         let ports = self.config.get_ports();
         let mut failure = UpstreamError::Address("it names no host".to_owned());
         for (position, host) in self.config.get_hosts().iter().enumerate() {
-            let endpoint = Endpoint { host: host.clone(), port: ports.get(position).or(ports.first()).copied().unwrap_or(DEFAULT_PORT) };
+            let endpoint = Endpoint {
+                host: host.clone(),
+                port: ports.get(position).or(ports.first()).copied().unwrap_or(DEFAULT_PORT),
+            };
             let attempt = async {
                 let first = log_in(self.dial(&endpoint, self.tls.mode != Mode::Allow).await?, endpoint.clone()).await;
-                if first.is_err() && self.tls.mode == Mode::Allow { log_in(self.dial(&endpoint, true).await?, endpoint.clone()).await } else { first }
+                if first.is_err() && self.tls.mode == Mode::Allow {
+                    log_in(self.dial(&endpoint, true).await?, endpoint.clone()).await
+                } else {
+                    first
+                }
             };
             let limit = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
             let cause = match (tokio::time::timeout(limit, attempt).await, self.config.get_target_session_attrs()) {
@@ -91,12 +108,15 @@ impl Upstream {
 
     pub(super) async fn dial(&self, endpoint: &Endpoint, try_tls: bool) -> Result<Stream, UpstreamError> {
         let name = match &endpoint.host {
-            Host::Unix(folder) => return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{}", endpoint.port))).await?)),
+            Host::Unix(folder) => {
+                return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{}", endpoint.port))).await?));
+            }
             Host::Tcp(name) => name,
         };
         let mut socket = TcpStream::connect((name.as_str(), endpoint.port)).await?;
         socket.set_nodelay(true)?;
-        socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
+        socket2::SockRef::from(&socket)
+            .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
         if self.tls.mode == Mode::Disable || !try_tls {
             return Ok(Box::new(socket));
         }

@@ -15,7 +15,12 @@ pub struct Connector(Arc<Upstream>);
 
 impl OwnPool {
     pub fn new(upstream: Arc<Upstream>) -> Result<Self, UpstreamError> {
-        Pool::builder(Connector(upstream)).max_size(SIZE).queue_mode(deadpool::managed::QueueMode::Lifo).build().map(Self).map_err(|error| UpstreamError::Refused(error.to_string()))
+        Pool::builder(Connector(upstream))
+            .max_size(SIZE)
+            .queue_mode(deadpool::managed::QueueMode::Lifo)
+            .build()
+            .map(Self)
+            .map_err(|error| UpstreamError::Refused(error.to_string()))
     }
 
     pub async fn get(&self) -> Result<Object<Connector>, UpstreamError> {
@@ -40,7 +45,9 @@ impl Manager for Connector {
             let options = format!("{} -c standard_conforming_strings=on", config.get_options().unwrap_or_default());
             config.options(options);
             let (client, connection) = config.application_name("rowgate").connect_raw(stream, NoTls).await?;
-            let is_read_only = ["in_hot_standby", "default_transaction_read_only"].iter().any(|it| connection.parameter(it) == Some("on"));
+            let is_read_only = ["in_hot_standby", "default_transaction_read_only"]
+                .iter()
+                .any(|it| connection.parameter(it) == Some("on"));
             tokio::spawn(connection);
             Ok((client, is_read_only))
         };

@@ -90,14 +90,19 @@ impl Manager for Connector {
     /// An idle server speaks only to say that it is going away.
     async fn recycle(&self, server: &mut ServerConnection, _: &Metrics) -> RecycleResult<UpstreamError> {
         let is_silent = server.connection.poll_read(&mut Context::from_waker(Waker::noop())).is_pending();
-        if is_silent && server.state.is_some() && server.connection.input.is_empty() { Ok(()) } else { Err(RecycleError::message("closed")) }
+        if is_silent && server.state.is_some() && server.connection.input.is_empty() {
+            Ok(())
+        } else {
+            Err(RecycleError::message("closed"))
+        }
     }
 }
 
 impl ServerConnection {
     async fn log_in(upstream: &Upstream, stream: Stream, endpoint: Endpoint) -> Result<(Self, bool), UpstreamError> {
         let config = &upstream.config;
-        let mut server = Self { connection: Connection::new(stream), state: None, endpoint, cancel_key: BytesMut::new() };
+        let mut server =
+            Self { connection: Connection::new(stream), state: None, endpoint, cancel_key: BytesMut::new() };
         let mut out = BytesMut::new();
         let parameters = [
             ("user", config.get_user()),
@@ -111,20 +116,30 @@ impl ServerConnection {
         ];
         put_sized(&mut out, |out| {
             out.put_u32(frontend::PROTOCOL_3_0);
-            parameters.iter().filter_map(|(name, value)| Some([*name, (*value)?])).flatten().for_each(|it| put_text(out, it));
+            parameters
+                .iter()
+                .filter_map(|(name, value)| Some([*name, (*value)?]))
+                .flatten()
+                .for_each(|it| put_text(out, it));
             out.put_u8(0);
         });
         server.connection.write(&mut out).await?;
         server.authenticate(config).await?;
         let mut state = Box::<ServerState>::default();
         server.until_ready(&mut state).await?.map_err(|_| UpstreamError::Refused("the login failed".to_owned()))?;
-        let is_read_only = ["in_hot_standby", "default_transaction_read_only"].iter().any(|it| state.parameters.get(it.as_bytes()).is_some_and(|it| it == b"on"));
+        let is_read_only = ["in_hot_standby", "default_transaction_read_only"]
+            .iter()
+            .any(|it| state.parameters.get(it.as_bytes()).is_some_and(|it| it == b"on"));
         server.state = Some(state);
         Ok((server, is_read_only))
     }
 
     async fn authenticate(&mut self, config: &tokio_postgres::Config) -> Result<(), UpstreamError> {
-        let password = || config.get_password().ok_or_else(|| UpstreamError::Refused("the server asks for a password, and the URL has none".to_owned()));
+        let password = || {
+            config.get_password().ok_or_else(|| {
+                UpstreamError::Refused("the server asks for a password, and the URL has none".to_owned())
+            })
+        };
         let mut scram: Option<sasl::ScramSha256> = None;
         loop {
             let (tag, body) = self.connection.read_message(MAX_OWN_MESSAGE).await?;
@@ -137,11 +152,17 @@ impl ServerConnection {
                 (0, None) => return Ok(()),
                 (3, None) => password().map(|password| put_message(&mut out, b'p', |out| put_text(out, password)))?,
                 (5, None) => {
-                    let hash = md5_hash(config.get_user().unwrap_or_default().as_bytes(), password()?, body.number()?.to_be_bytes());
+                    let hash = md5_hash(
+                        config.get_user().unwrap_or_default().as_bytes(),
+                        password()?,
+                        body.number()?.to_be_bytes(),
+                    );
                     put_message(&mut out, b'p', |out| put_text(out, hash));
                 }
                 (10, None) => {
-                    let first = scram.insert(sasl::ScramSha256::new(password()?, sasl::ChannelBinding::unsupported())).message();
+                    let first = scram
+                        .insert(sasl::ScramSha256::new(password()?, sasl::ChannelBinding::unsupported()))
+                        .message();
                     put_message(&mut out, b'p', |out| {
                         put_text(out, sasl::SCRAM_SHA_256);
                         out.put_u32(u32::try_from(first.len()).unwrap_or_default());
@@ -156,7 +177,11 @@ impl ServerConnection {
                     exchange.finish(body.0)?;
                     scram = None;
                 }
-                _ => return Err(UpstreamError::Refused("the server asks for a kind of login that rowgate does not support".to_owned())),
+                _ => {
+                    return Err(UpstreamError::Refused(
+                        "the server asks for a kind of login that rowgate does not support".to_owned(),
+                    ));
+                }
             }
             self.connection.write(&mut out).await?;
         }
@@ -164,7 +189,11 @@ impl ServerConnection {
 
     /// Runs one of the proxy's own statements. `Ok(Err(_))` is the server's error, as a message body.
     /// Not cancel safe.
-    pub async fn run(&mut self, state: &mut ServerState, sql: &ServerSql) -> Result<Result<(), BytesMut>, UpstreamError> {
+    pub async fn run(
+        &mut self,
+        state: &mut ServerState,
+        sql: &ServerSql,
+    ) -> Result<Result<(), BytesMut>, UpstreamError> {
         let mut out = BytesMut::new();
         frontend::query(&mut out, sql.as_bytes());
         state.statements.unnamed = None;
@@ -180,8 +209,12 @@ impl ServerConnection {
             match tag {
                 b'Z' => return Ok(outcome),
                 b'K' => self.cancel_key = body,
-                b'S' => drop(Arc::make_mut(&mut state.parameters).insert(fields.text()?.to_vec(), fields.text()?.to_vec())),
-                b'E' if Report::read(fields)?.is_fatal() => return Err(UpstreamError::Refused(Report::read(fields)?.text(b'M').into_owned())),
+                b'S' => {
+                    drop(Arc::make_mut(&mut state.parameters).insert(fields.text()?.to_vec(), fields.text()?.to_vec()))
+                }
+                b'E' if Report::read(fields)?.is_fatal() => {
+                    return Err(UpstreamError::Refused(Report::read(fields)?.text(b'M').into_owned()));
+                }
                 b'E' => outcome = Err(body),
                 _ => {}
             }

@@ -24,8 +24,14 @@ pub enum Mode {
     VerifyFull,
 }
 
-const MODES: [(&str, Mode); 6] =
-    [("disable", Mode::Disable), ("allow", Mode::Allow), ("prefer", Mode::Prefer), ("require", Mode::Require), ("verify-ca", Mode::VerifyCa), ("verify-full", Mode::VerifyFull)];
+const MODES: [(&str, Mode); 6] = [
+    ("disable", Mode::Disable),
+    ("allow", Mode::Allow),
+    ("prefer", Mode::Prefer),
+    ("require", Mode::Require),
+    ("verify-ca", Mode::VerifyCa),
+    ("verify-full", Mode::VerifyFull),
+];
 
 pub struct Tls {
     pub mode: Mode,
@@ -38,7 +44,13 @@ impl Tls {
         let (mut mode, mut root, mut certificate, mut key) = (Mode::Prefer, None, None, None);
         for (name, value) in options {
             match name {
-                "sslmode" => mode = MODES.iter().find(|(it, _)| *it == value).ok_or_else(|| invalid(format!("unknown sslmode \"{value}\"")))?.1,
+                "sslmode" => {
+                    mode = MODES
+                        .iter()
+                        .find(|(it, _)| *it == value)
+                        .ok_or_else(|| invalid(format!("unknown sslmode \"{value}\"")))?
+                        .1
+                }
                 "sslrootcert" => root = Some(value),
                 "sslcert" => certificate = Some(value),
                 "sslkey" => key = Some(value),
@@ -49,7 +61,11 @@ impl Tls {
         if mode == Mode::Require && root.is_some() {
             mode = Mode::VerifyCa;
         }
-        let read = |file: &String| CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>).map_err(|error| invalid(format!("cannot read {file}: {error}")));
+        let read = |file: &String| {
+            CertificateDer::pem_file_iter(file)
+                .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+                .map_err(|error| invalid(format!("cannot read {file}: {error}")))
+        };
         let trusted = match root.as_ref().filter(|it| *it != "system") {
             Some(file) => read(file)?,
             None if mode >= Mode::VerifyCa => rustls_native_certs::load_native_certs().certs,
@@ -58,13 +74,19 @@ impl Tls {
         let provider = crate::wire::crypto_provider();
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
-        let verifier = Arc::new(Verifier { mode, roots, trusted, algorithms: provider.signature_verification_algorithms });
-        let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(|error| invalid(error.to_string()))?;
+        let verifier =
+            Arc::new(Verifier { mode, roots, trusted, algorithms: provider.signature_verification_algorithms });
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(|error| invalid(error.to_string()))?;
         let builder = builder.dangerous().with_custom_certificate_verifier(verifier);
         let config = match certificate.zip(key) {
             Some((certificate, key)) => {
-                let private = PrivateKeyDer::from_pem_file(&key).map_err(|_| invalid(format!("cannot read a private key from {key}")))?;
-                builder.with_client_auth_cert(read(&certificate)?, private).map_err(|error| invalid(error.to_string()))?
+                let private = PrivateKeyDer::from_pem_file(&key)
+                    .map_err(|_| invalid(format!("cannot read a private key from {key}")))?;
+                builder
+                    .with_client_auth_cert(read(&certificate)?, private)
+                    .map_err(|error| invalid(error.to_string()))?
             }
             None => builder.with_no_client_auth(),
         };
@@ -86,10 +108,23 @@ struct Verifier {
 }
 
 impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(&self, own: &CertificateDer<'_>, chain: &[CertificateDer<'_>], name: &ServerName<'_>, _: &[u8], now: UnixTime) -> Result<ServerCertVerified, rustls::Error> {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
         // libpq also accepts a self-signed certificate that is itself the root file.
         if self.mode >= Mode::VerifyCa && !self.trusted.iter().any(|it| it == own) {
-            client::verify_server_cert_signed_by_trust_anchor(&ParsedCertificate::try_from(own)?, &self.roots, chain, now, self.algorithms.all)?;
+            client::verify_server_cert_signed_by_trust_anchor(
+                &ParsedCertificate::try_from(own)?,
+                &self.roots,
+                chain,
+                now,
+                self.algorithms.all,
+            )?;
         }
         if self.mode == Mode::VerifyFull {
             client::verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
@@ -97,11 +132,21 @@ impl ServerCertVerifier for Verifier {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, message: &[u8], own: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Result<HandshakeSignatureValid, rustls::Error> {
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
         crypto::verify_tls12_signature(message, own, signed, &self.algorithms)
     }
 
-    fn verify_tls13_signature(&self, message: &[u8], own: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Result<HandshakeSignatureValid, rustls::Error> {
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
         crypto::verify_tls13_signature(message, own, signed, &self.algorithms)
     }
 

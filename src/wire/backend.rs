@@ -46,8 +46,19 @@ impl<'a> Report<'a> {
 pub fn error(out: &mut BytesMut, severity: &str, error: &SqlError, encoding: Encoding) {
     // JDBC and asyncpg prepare a statement anew when the error comes from this routine.
     let routine = (error.message == STALE_STATEMENT).then_some("RevalidateCachedQuery");
-    let fields = [(b'S', Some(severity)), (b'V', Some(severity)), (b'C', Some(error.code)), (b'M', Some(&error.message)), (b'D', error.detail.as_deref()), (b'H', error.hint.as_deref()), (b'R', routine)];
-    let encoded: Vec<(u8, Vec<u8>)> = fields.into_iter().filter_map(|(kind, text)| Some((kind, encoding.encode_lossy(&text?.replace('\0', " "))))).collect();
+    let fields = [
+        (b'S', Some(severity)),
+        (b'V', Some(severity)),
+        (b'C', Some(error.code)),
+        (b'M', Some(&error.message)),
+        (b'D', error.detail.as_deref()),
+        (b'H', error.hint.as_deref()),
+        (b'R', routine),
+    ];
+    let encoded: Vec<(u8, Vec<u8>)> = fields
+        .into_iter()
+        .filter_map(|(kind, text)| Some((kind, encoding.encode_lossy(&text?.replace('\0', " ")))))
+        .collect();
     Report(encoded.iter().map(|(kind, text)| (*kind, text.as_slice())).collect()).write(out, b'E');
 }
 

@@ -33,9 +33,13 @@ impl Encoding {
             number if number.bytes().all(|it| it.is_ascii_digit()) => format!("windows-{number}"),
             _ => label,
         };
-        encoding_rs::Encoding::for_label(label.as_bytes()).filter(|it| it.is_single_byte()).map(Self::SingleByte).ok_or_else(|| {
-            SqlError::unsupported(format!("the client encoding \"{name}\"")).with_hint("Use UTF8 or a single-byte encoding.")
-        })
+        encoding_rs::Encoding::for_label(label.as_bytes())
+            .filter(|it| it.is_single_byte())
+            .map(Self::SingleByte)
+            .ok_or_else(|| {
+                SqlError::unsupported(format!("the client encoding \"{name}\""))
+                    .with_hint("Use UTF8 or a single-byte encoding.")
+            })
     }
 
     pub fn decode(self, bytes: &[u8]) -> SqlResult<Cow<'_, str>> {
@@ -44,21 +48,32 @@ impl Encoding {
             Self::Latin1 => Some(encoding_rs::mem::decode_latin1(bytes)),
             Self::SingleByte(encoding) => encoding.decode_without_bom_handling_and_without_replacement(bytes),
         };
-        decoded.filter(|it| !it.contains('\0')).ok_or_else(|| SqlError::new(sqlstate::CHARACTER_NOT_IN_REPERTOIRE, "invalid byte sequence for the client's encoding"))
+        decoded.filter(|it| !it.contains('\0')).ok_or_else(|| {
+            SqlError::new(sqlstate::CHARACTER_NOT_IN_REPERTOIRE, "invalid byte sequence for the client's encoding")
+        })
     }
 
     pub fn encode(self, text: &str) -> SqlResult<Cow<'_, [u8]>> {
         let encoded = match self {
             Self::Utf8 => Some(Cow::Borrowed(text.as_bytes())),
             Self::Latin1 => encoding_rs::mem::is_str_latin1(text).then(|| encoding_rs::mem::encode_latin1_lossy(text)),
-            Self::SingleByte(encoding) => Some(encoding.encode(text)).filter(|(_, _, failed)| !failed).map(|(bytes, ..)| bytes),
+            Self::SingleByte(encoding) => {
+                Some(encoding.encode(text)).filter(|(_, _, failed)| !failed).map(|(bytes, ..)| bytes)
+            }
         };
         encoded.ok_or_else(|| {
-            SqlError::new(sqlstate::UNTRANSLATABLE_CHARACTER, "the rewritten statement has a character that the client's encoding lacks").with_hint("Connect with UTF8.")
+            SqlError::new(
+                sqlstate::UNTRANSLATABLE_CHARACTER,
+                "the rewritten statement has a character that the client's encoding lacks",
+            )
+            .with_hint("Connect with UTF8.")
         })
     }
 
     pub fn encode_lossy(self, text: &str) -> Vec<u8> {
-        self.encode(text).map_or_else(|_| text.chars().map(|it| u8::try_from(it).ok().filter(u8::is_ascii).unwrap_or(b'?')).collect(), Cow::into_owned)
+        self.encode(text).map_or_else(
+            |_| text.chars().map(|it| u8::try_from(it).ok().filter(u8::is_ascii).unwrap_or(b'?')).collect(),
+            Cow::into_owned,
+        )
     }
 }

@@ -78,7 +78,8 @@ impl<'a> Bind<'a> {
                 out.put_slice(self.formats);
             } else {
                 put_count(out, self.count + added.len());
-                (0..self.count + added.len()).for_each(|it| out.put_u16(u16::from(it < self.count && self.is_binary(it))));
+                (0..self.count + added.len())
+                    .for_each(|it| out.put_u16(u16::from(it < self.count && self.is_binary(it))));
             }
             put_count(out, self.count + added.len());
             out.put_slice(self.values);

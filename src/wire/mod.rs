@@ -78,7 +78,8 @@ impl<'a> Fields<'a> {
     }
 
     pub fn text(&mut self) -> SqlResult<&'a [u8]> {
-        let text = std::ffi::CStr::from_bytes_until_nul(self.0).map_err(|_| violation("a string has no end"))?.to_bytes();
+        let text =
+            std::ffi::CStr::from_bytes_until_nul(self.0).map_err(|_| violation("a string has no end"))?.to_bytes();
         self.bytes(text.len() + 1)?;
         Ok(text)
     }

@@ -75,7 +75,8 @@ impl Connection {
     pub async fn read_message(&mut self, limit: usize) -> io::Result<(u8, BytesMut)> {
         self.fill(HEADER_BYTES).await?;
         let header = super::header(&self.input).ok().flatten().filter(|(_, size)| *size <= limit);
-        let (tag, size) = header.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "a message has an invalid length"))?;
+        let (tag, size) =
+            header.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "a message has an invalid length"))?;
         self.fill(size).await?;
         Ok((tag, self.input.split_to(size).split_off(HEADER_BYTES)))
     }

@@ -12,7 +12,9 @@ use crate::proxy::{Listener, Options, PoolMode, Proxy};
 
 /// Start a throwaway database and the proxy, and take a short tour
 #[derive(clap::Args)]
-#[command(after_help = "It needs PostgreSQL's binaries. ROWGATE_PG_BIN names their folder if they are not found.\n\nExample:\n  rowgate demo --keep")]
+#[command(
+    after_help = "It needs PostgreSQL's binaries. ROWGATE_PG_BIN names their folder if they are not found.\n\nExample:\n  rowgate demo --keep"
+)]
 pub struct Arguments {
     /// Stay up after the tour, until Ctrl-C
     #[arg(long, env = "ROWGATE_KEEP", value_parser = clap::builder::BoolishValueParser::new())]
@@ -35,8 +37,16 @@ const TOUR: [(&str, &str, &str); 5] = [
     ("alice", "Alice is a sales rep. She sees her own customers, with emails masked and no credit limits.", QUERY),
     ("victor", "Victor works for an outside vendor. The same query shows only the orders that he supplies.", QUERY),
     ("carol", "Carol is the credit manager. She sees every order, and the protected fields.", QUERY),
-    ("dev", "A developer asks what the database gets when Alice reads order lines.", "SET rowgate.act_as = 'alice';\n  EXPLAIN (REWRITE) SELECT item_id, quantity FROM sales_lines"),
-    ("alice", "Alice tries to enter an order for someone else's customer.", "INSERT INTO sales_orders (customer_id, total) VALUES (3, 990)"),
+    (
+        "dev",
+        "A developer asks what the database gets when Alice reads order lines.",
+        "SET rowgate.act_as = 'alice';\n  EXPLAIN (REWRITE) SELECT item_id, quantity FROM sales_lines",
+    ),
+    (
+        "alice",
+        "Alice tries to enter an order for someone else's customer.",
+        "INSERT INTO sales_orders (customer_id, total) VALUES (3, 990)",
+    ),
 ];
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
@@ -44,7 +54,12 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     say("Starting a throwaway PostgreSQL with a small trading company in it...");
     let postgres = Postgres::start()?;
     database(&postgres.url("postgres"))?.get().await?.batch_execute("CREATE DATABASE erp").await?;
-    database(&postgres.url("erp"))?.get().await?.batch_execute(COMPANY).await.context("cannot load the example company")?;
+    database(&postgres.url("erp"))?
+        .get()
+        .await?
+        .batch_execute(COMPANY)
+        .await
+        .context("cannot load the example company")?;
     let policy = tempfile::Builder::new().prefix("rowgate-policy-").tempdir()?;
     POLICY.iter().try_for_each(|(name, text)| std::fs::write(policy.path().join(name), text))?;
     let patience = Duration::from_secs(30);
@@ -80,7 +95,11 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         stop.as_mut().await;
     }
     serving.abort();
-    say(if arguments.keep { "\nCleaning up." } else { "\nCleaning up. To try it yourself with psql, run the demo with --keep." });
+    say(if arguments.keep {
+        "\nCleaning up."
+    } else {
+        "\nCleaning up. To try it yourself with psql, run the demo with --keep."
+    });
     Ok(ExitCode::SUCCESS)
 }
 
@@ -88,13 +107,18 @@ async fn answer(client: &Client, sql: &str) -> anyhow::Result<String> {
     let messages = match client.simple_query(sql).await {
         Ok(messages) => messages,
         Err(error) => {
-            let refusal = error.as_db_error().filter(|it| it.code().code() == crate::error::sqlstate::INSUFFICIENT_PRIVILEGE);
-            return refusal.map(|it| format!("ERROR 42501: {}", it.message())).ok_or_else(|| anyhow::anyhow!("{error:?}"));
+            let refusal =
+                error.as_db_error().filter(|it| it.code().code() == crate::error::sqlstate::INSUFFICIENT_PRIVILEGE);
+            return refusal
+                .map(|it| format!("ERROR 42501: {}", it.message()))
+                .ok_or_else(|| anyhow::anyhow!("{error:?}"));
         }
     };
     let row = |message: &SimpleQueryMessage| match message {
         SimpleQueryMessage::RowDescription(columns) => Some(columns.iter().map(|it| it.name().to_owned()).collect()),
-        SimpleQueryMessage::Row(row) => Some((0..row.len()).map(|column| row.get(column).unwrap_or("NULL").to_owned()).collect()),
+        SimpleQueryMessage::Row(row) => {
+            Some((0..row.len()).map(|column| row.get(column).unwrap_or("NULL").to_owned()).collect())
+        }
         _ => None,
     };
     Ok(table(&messages.iter().filter_map(row).collect::<Vec<_>>()))

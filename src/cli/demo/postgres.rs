@@ -22,19 +22,44 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn start() -> anyhow::Result<Self> {
-        let binaries = find_binaries().context("cannot find PostgreSQL's initdb; install PostgreSQL 15 or later, or set ROWGATE_PG_BIN to its bin folder")?;
+        let binaries = find_binaries().context(
+            "cannot find PostgreSQL's initdb; install PostgreSQL 15 or later, or set ROWGATE_PG_BIN to its bin folder",
+        )?;
         let other_user = ["postgres", "nobody"].iter().find_map(|name| User::from_name(name).ok()?);
-        let owner = Uid::effective().is_root().then(|| other_user.context("there is no other user than root to run PostgreSQL as")).transpose()?;
+        let owner = Uid::effective()
+            .is_root()
+            .then(|| other_user.context("there is no other user than root to run PostgreSQL as"))
+            .transpose()?;
         // Root's own temporary folder may be closed to that user.
-        let folder = tempfile::Builder::new().prefix("rowgate-").tempdir_in(if owner.is_some() { "/tmp".into() } else { std::env::temp_dir() })?;
+        let folder = tempfile::Builder::new().prefix("rowgate-").tempdir_in(if owner.is_some() {
+            "/tmp".into()
+        } else {
+            std::env::temp_dir()
+        })?;
         let mut secret = [0; 12];
-        ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut secret).ok().context("the system has no randomness")?;
-        let mut postgres = Self { binaries, folder, port: 0, password: secret.iter().map(|it| format!("{it:02x}")).collect(), owner };
+        ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut secret)
+            .ok()
+            .context("the system has no randomness")?;
+        let mut postgres =
+            Self { binaries, folder, port: 0, password: secret.iter().map(|it| format!("{it:02x}")).collect(), owner };
         std::fs::set_permissions(postgres.folder.path(), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         postgres.give(postgres.folder.path())?;
         std::fs::write(postgres.folder.path().join("password"), &postgres.password)?;
         postgres.give(&postgres.folder.path().join("password"))?;
-        postgres.run("initdb", &["-D", "data", "-U", SUPERUSER, "--auth=scram-sha-256", "--pwfile=password", "--encoding=UTF8", "--locale=C", "--no-sync"])?;
+        postgres.run(
+            "initdb",
+            &[
+                "-D",
+                "data",
+                "-U",
+                SUPERUSER,
+                "--auth=scram-sha-256",
+                "--pwfile=password",
+                "--encoding=UTF8",
+                "--locale=C",
+                "--no-sync",
+            ],
+        )?;
         // Another process can take a free port before PostgreSQL does.
         let mut started = Ok(());
         for _ in 0..3 {
@@ -53,13 +78,20 @@ impl Postgres {
 
     /// `start`, `stop` or `restart`.
     pub fn control(&self, action: &str) -> anyhow::Result<()> {
-        let options = format!("-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off -c max_connections=300", self.port);
+        let options = format!(
+            "-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off -c max_connections=300",
+            self.port
+        );
         self.run("pg_ctl", &[action, "-D", "data", "-l", "log", "-w", "-m", "fast", "-o", &options])
     }
 
     /// Hands a file to the user that the server runs as.
     pub fn give(&self, path: &Path) -> std::io::Result<()> {
-        std::os::unix::fs::chown(path, self.owner.as_ref().map(|it| it.uid.as_raw()), self.owner.as_ref().map(|it| it.gid.as_raw()))
+        std::os::unix::fs::chown(
+            path,
+            self.owner.as_ref().map(|it| it.uid.as_raw()),
+            self.owner.as_ref().map(|it| it.gid.as_raw()),
+        )
     }
 
     /// One of PostgreSQL's programs, as the server's user and in its folder.
@@ -73,9 +105,18 @@ impl Postgres {
     }
 
     fn run(&self, program: &str, arguments: &[&str]) -> anyhow::Result<()> {
-        let output = self.command(program).args(arguments).output().with_context(|| format!("cannot run {}", self.binaries.join(program).display()))?;
+        let output = self
+            .command(program)
+            .args(arguments)
+            .output()
+            .with_context(|| format!("cannot run {}", self.binaries.join(program).display()))?;
         let log = || std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default();
-        anyhow::ensure!(output.status.success(), "{program} failed:\n{}{}", String::from_utf8_lossy(&output.stderr), log());
+        anyhow::ensure!(
+            output.status.success(),
+            "{program} failed:\n{}{}",
+            String::from_utf8_lossy(&output.stderr),
+            log()
+        );
         Ok(())
     }
 }
@@ -91,9 +132,16 @@ fn find_binaries() -> Option<PathBuf> {
     if let Some(chosen) = std::env::var_os("ROWGATE_PG_BIN") {
         return std::fs::canonicalize(chosen).ok();
     }
-    let parents = ["/usr/lib/postgresql", "/usr", "/opt/homebrew/opt", "/usr/local/opt"].iter().filter_map(|it| std::fs::read_dir(it).ok()).flatten().flatten();
+    let parents = ["/usr/lib/postgresql", "/usr", "/opt/homebrew/opt", "/usr/local/opt"]
+        .iter()
+        .filter_map(|it| std::fs::read_dir(it).ok())
+        .flatten()
+        .flatten();
     let mut packaged: Vec<PathBuf> = parents.map(|it| it.path().join("bin")).collect();
     packaged.sort();
     let on_path = std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect::<Vec<_>>();
-    on_path.into_iter().chain(packaged.into_iter().rev()).find(|it| it.join("initdb").is_file() && it.join("postgres").is_file())
+    on_path
+        .into_iter()
+        .chain(packaged.into_iter().rev())
+        .find(|it| it.join("initdb").is_file() && it.join("postgres").is_file())
 }

@@ -13,11 +13,14 @@ impl Loader<'_> {
         for (name, yaml) in entries {
             // Setting names ignore case, and so do these.
             let lower = name.text.to_ascii_lowercase();
-            let is_word = lower.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !lower.starts_with(|c: char| c.is_ascii_digit());
+            let is_word = lower.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+                && !lower.starts_with(|c: char| c.is_ascii_digit());
             if RESERVED.contains(&lower.as_str()) {
                 self.reader.error(name.span, format!("\"{}\" is built in and cannot name an attribute", name.text));
             } else if !is_word || lower.len() > crate::names::MAX_NAME_BYTES {
-                self.reader.error(name.span, format!("invalid attribute name \"{}\"", name.text)).help("use up to 63 letters, digits and underscores");
+                self.reader
+                    .error(name.span, format!("invalid attribute name \"{}\"", name.text))
+                    .help("use up to 63 letters, digits and underscores");
             } else if self.policy.attribute(&lower).is_some() {
                 self.reader.error(name.span, format!("duplicate name \"{}\"", name.text));
             } else if let Some(type_name) = self.reader.word(yaml) {

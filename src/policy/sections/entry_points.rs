@@ -13,12 +13,17 @@ impl Loader<'_> {
     pub fn read_entry_points(&mut self, entries: Vec<Entry<'_>>) {
         let names: Vec<Word<'_>> = entries.iter().map(|(name, _)| *name).collect();
         let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, &KEYS)).collect();
-        let includes: Vec<Vec<usize>> = keys.iter().map(|keys| self.reader.references(keys.get("includes"), "entry point", &self.policy.entry_points)).collect();
+        let includes: Vec<Vec<usize>> = keys
+            .iter()
+            .map(|keys| self.reader.references(keys.get("includes"), "entry point", &self.policy.entry_points))
+            .collect();
         for id in self.reader.dependency_order(&names, "included entry points", &includes) {
             let Some((keys, includes)) = keys.get(id).zip(includes.get(id)) else { continue };
             let mut entry_point = self.entry_point(keys, includes);
             entry_point.opens.insert(id);
-            if let Some((_, slot)) = self.policy.entry_points.get_index_mut(id).filter(|_| !self.closed_entry_points.contains(&id)) {
+            if let Some((_, slot)) =
+                self.policy.entry_points.get_index_mut(id).filter(|_| !self.closed_entry_points.contains(&id))
+            {
                 *slot = entry_point;
             }
         }
@@ -32,9 +37,17 @@ impl Loader<'_> {
         let by_hand = self.table_grants(keys.get("tables"));
         own.tables.extend(&by_hand);
         if self.reader.flag(keys.get("lookups"), false) {
-            let written: Vec<TableId> = own.tables.iter().filter(|(_, level)| **level | Rights::READ != Rights::READ).map(|(table, _)| *table).collect();
-            let keys: Vec<_> = written.into_iter().filter_map(|table| self.relation(table)).flat_map(|it| &it.foreign_keys).collect();
-            for referenced in keys.into_iter().filter_map(|key| self.catalog?.relation(key.references)).collect::<Vec<_>>() {
+            let written: Vec<TableId> = own
+                .tables
+                .iter()
+                .filter(|(_, level)| **level | Rights::READ != Rights::READ)
+                .map(|(table, _)| *table)
+                .collect();
+            let keys: Vec<_> =
+                written.into_iter().filter_map(|table| self.relation(table)).flat_map(|it| &it.foreign_keys).collect();
+            for referenced in
+                keys.into_iter().filter_map(|key| self.catalog?.relation(key.references)).collect::<Vec<_>>()
+            {
                 *own.tables.entry(self.intern(referenced.name.clone())).or_default() |= Rights::READ;
             }
         }
@@ -46,7 +59,8 @@ impl Loader<'_> {
         own.tables.extend(by_hand);
         if let Some(licence) = keys.get("licence") {
             let keys = self.reader.keys(licence, &["view", "maintain"]);
-            [own.view_tier, own.maintain_tier] = ["view", "maintain"].map(|key| self.reader.choice(keys.get(key)?, "licence tier", &Tier::NAMES));
+            [own.view_tier, own.maintain_tier] =
+                ["view", "maintain"].map(|key| self.reader.choice(keys.get(key)?, "licence tier", &Tier::NAMES));
         }
         own
     }
@@ -79,8 +93,15 @@ impl Loader<'_> {
         for (name, level) in self.reader.entries(yaml) {
             let level = self.reader.rights(level);
             let id = self.reader.reference(name, "entry point", &self.policy.entry_points);
-            let Some((_, entry_point)) = id.filter(|_| level != Rights::NONE).and_then(|id| self.policy.entry_points.get_index(id)) else { continue };
-            entry_point.tables.iter().for_each(|(table, needed)| *grants.tables.entry(*table).or_default() |= *needed & level);
+            let Some((_, entry_point)) =
+                id.filter(|_| level != Rights::NONE).and_then(|id| self.policy.entry_points.get_index(id))
+            else {
+                continue;
+            };
+            entry_point
+                .tables
+                .iter()
+                .for_each(|(table, needed)| *grants.tables.entry(*table).or_default() |= *needed & level);
             grants.functions.extend(entry_point.functions_at(level).cloned());
             entry_point.opens.iter().for_each(|id| *grants.entry_points.entry(*id).or_default() |= level);
         }

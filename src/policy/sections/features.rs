@@ -15,7 +15,15 @@ impl Loader<'_> {
         let names: Vec<Word<'_>> = entries.iter().map(|(name, _)| *name).collect();
         let mut is_on: indexmap::IndexMap<String, bool> = names.iter().map(|it| (it.text.to_owned(), false)).collect();
         let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, &KEYS)).collect();
-        let needed: Vec<Vec<usize>> = keys.iter().map(|keys| ["parent", "requires"].iter().flat_map(|key| self.reader.references(keys.get(key), "feature", &is_on)).collect()).collect();
+        let needed: Vec<Vec<usize>> = keys
+            .iter()
+            .map(|keys| {
+                ["parent", "requires"]
+                    .iter()
+                    .flat_map(|key| self.reader.references(keys.get(key), "feature", &is_on))
+                    .collect()
+            })
+            .collect();
         for id in self.reader.dependency_order(&names, "features", &needed) {
             let Some(((name, keys), needed)) = names.get(id).zip(keys.get(id)).zip(needed.get(id)) else { continue };
             let own = [self.reader.flag(keys.get("enabled"), true), !self.has_expired(keys, time_zone)];
@@ -28,7 +36,10 @@ impl Loader<'_> {
     /// A feature is off from the start of the day on which it expires.
     fn has_expired(&mut self, keys: &Keys<'_>, time_zone: &TimeZone) -> bool {
         let Some(word) = keys.get("expires").and_then(|it| self.reader.word(it)) else { return false };
-        let moment = word.text.parse::<jiff::Timestamp>().ok().or_else(|| Some(word.text.parse::<Date>().ok()?.to_zoned_datetime(time_zone.clone()).ok()?.timestamp()));
+        let moment =
+            word.text.parse::<jiff::Timestamp>().ok().or_else(|| {
+                Some(word.text.parse::<Date>().ok()?.to_zoned_datetime(time_zone.clone()).ok()?.timestamp())
+            });
         let Some(moment) = moment.and_then(|it| SystemTime::try_from(it).ok()) else {
             self.reader.error(word.span, format!("invalid date \"{}\"", word.text)).help("write it as 2030-01-31");
             return true;

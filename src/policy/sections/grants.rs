@@ -27,7 +27,8 @@ impl Loader<'_> {
     pub fn read_functions(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
             let mode = self.reader.keys(yaml, &["mode"]).get("mode");
-            let is_checked = mode.and_then(|it| self.reader.choice(it, "mode", &[("checked", true), ("unchecked", false)]));
+            let is_checked =
+                mode.and_then(|it| self.reader.choice(it, "mode", &[("checked", true), ("unchecked", false)]));
             if let Some(function) = self.function(name).filter(|_| is_checked == Some(true)) {
                 self.policy.checked_functions.insert(function, name.span);
             }

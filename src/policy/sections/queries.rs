@@ -16,11 +16,16 @@ impl Loader<'_> {
             let keys = self.reader.keys(yaml, &["query", "refresh"]);
             let refresh = match keys.get("refresh").and_then(|it| self.reader.word(it)) {
                 Some(word) if word.text.eq_ignore_ascii_case("per_session") => Refresh::PerSession,
-                Some(word) if !word.text.eq_ignore_ascii_case("per_invocation") => Refresh::Every(self.duration(word, &["per_invocation", "per_session"])),
+                Some(word) if !word.text.eq_ignore_ascii_case("per_invocation") => {
+                    Refresh::Every(self.duration(word, &["per_invocation", "per_session"]))
+                }
                 _ => Refresh::PerInvocation,
             };
             if self.catalog.is_some_and(|it| it.relation_in("public", name.text).is_some()) {
-                self.reader.error(name.span, format!("\"{}\" also names a table, so a condition could mean either", name.text));
+                self.reader.error(
+                    name.span,
+                    format!("\"{}\" also names a table, so a condition could mean either", name.text),
+                );
             }
             let (sql, span) = self.query(&keys, name);
             self.policy.constructs.insert(name.text.to_owned(), Construct { sql, span, refresh });
@@ -32,7 +37,10 @@ impl Loader<'_> {
             let keys = self.reader.keys(yaml, &["role", "query", "every", "except"]);
             let role = self.reader.required(&keys, "role", name).and_then(|it| self.reader.word(it));
             let role = role.and_then(|it| self.reader.reference(it, "role", &self.policy.roles));
-            let every = keys.get("every").and_then(|it| self.reader.word(it)).map_or(DEFAULT_INTERVAL, |it| self.duration(it, &[]));
+            let every = keys
+                .get("every")
+                .and_then(|it| self.reader.word(it))
+                .map_or(DEFAULT_INTERVAL, |it| self.duration(it, &[]));
             let except = self.reader.words(keys.get("except"));
             // A misspelt exception would give the role to the very user it was meant to spare.
             for user in except.iter().filter(|_| self.policy.tokens.is_none()) {
@@ -40,7 +48,9 @@ impl Loader<'_> {
             }
             let (sql, span) = self.query(&keys, name);
             let except = except.iter().map(|it| it.text.to_owned()).collect();
-            self.policy.assignments.extend(role.map(|role| (name.text.to_owned(), Assignment { role, sql, span, every, except })));
+            self.policy
+                .assignments
+                .extend(role.map(|role| (name.text.to_owned(), Assignment { role, sql, span, every, except })));
         }
     }
 
@@ -53,7 +63,10 @@ impl Loader<'_> {
         let span = word.text.to_ascii_lowercase().parse::<jiff::Span>().ok();
         let signed = span.and_then(|it| it.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok());
         signed.and_then(|it| Duration::try_from(it).ok()).filter(|it| INTERVALS.contains(it)).unwrap_or_else(|| {
-            self.reader.error(word.span, format!("invalid duration \"{}\"", word.text)).help("write one from 100ms to 366d, such as 30s, 5m or 1h").suggest(word.text, other_choices);
+            self.reader
+                .error(word.span, format!("invalid duration \"{}\"", word.text))
+                .help("write one from 100ms to 366d, such as 30s, 5m or 1h")
+                .suggest(word.text, other_choices);
             DEFAULT_INTERVAL
         })
     }

@@ -7,8 +7,17 @@ use crate::policy::model::{FieldGrant, FieldId, Grants, Policy, Role, RoleId};
 use crate::policy::reader::{Entry, Keys, Word};
 use crate::policy::rights::Rights;
 
-const KEYS: [&str; 9] =
-    ["includes", "duties", "privileges", "context", "overrides", "valid_time", "sysadmin", "inspect", "bypass_policies"];
+const KEYS: [&str; 9] = [
+    "includes",
+    "duties",
+    "privileges",
+    "context",
+    "overrides",
+    "valid_time",
+    "sysadmin",
+    "inspect",
+    "bypass_policies",
+];
 
 impl Loader<'_> {
     pub fn read_roles(&mut self, entries: Vec<Entry<'_>>) {
@@ -30,7 +39,9 @@ impl Loader<'_> {
     fn role(&mut self, id: RoleId, keys: &Keys<'_>, includes: &[RoleId]) -> Role {
         let duties = self.reader.references(keys.get("duties"), "duty", &self.policy.duties);
         let mut privileges = self.reader.references(keys.get("privileges"), "privilege", &self.policy.privileges);
-        privileges.extend(duties.iter().filter_map(|duty| self.policy.duties.get_index(*duty)).flat_map(|(_, duty)| &duty.privileges));
+        privileges.extend(
+            duties.iter().filter_map(|duty| self.policy.duties.get_index(*duty)).flat_map(|(_, duty)| &duty.privileges),
+        );
         let mut role = Role {
             holds: BTreeSet::from([id]),
             duties: duties.into_iter().collect(),
@@ -86,7 +97,9 @@ fn combine(policy: &Policy, privileges: &[&Grants], included: &[&Role]) -> Grant
         for (entry_point, level) in &part.entry_points {
             *combined.entry_points.entry(*entry_point).or_default() |= *level;
         }
-        for (table, level) in part.tables.iter().filter(|(table, _)| policy.table(**table).is_some_and(|it| it.periods.is_some())) {
+        for (table, level) in
+            part.tables.iter().filter(|(table, _)| policy.table(**table).is_some_and(|it| it.periods.is_some()))
+        {
             let dated = combined.dated.entry(*table).or_default();
             for given in part.dated.get(table).cloned().unwrap_or_else(|| vec![(*level, [Rights::ALL; 3])]) {
                 if !dated.contains(&given) {

@@ -11,8 +11,18 @@ use crate::policy::rights::Rights;
 use crate::policy::yaml::{Value, Yaml};
 
 const KEYS: [&str; 12] = [
-    "applies_to", "primary_table", "where", "constrain_primary", "constrained", "operations", "not_exists", "union",
-    "enabled", "group", "label", "message",
+    "applies_to",
+    "primary_table",
+    "where",
+    "constrain_primary",
+    "constrained",
+    "operations",
+    "not_exists",
+    "union",
+    "enabled",
+    "group",
+    "label",
+    "message",
 ];
 
 /// A table in a policy's tree, with what makes one of its rows reachable.
@@ -44,8 +54,12 @@ impl Loader<'_> {
 
     fn row_policy(&mut self, name: Word<'_>, keys: &Keys<'_>) -> RowPolicy {
         let operations = keys.get("operations").map_or(Rights::ALL, |yaml| self.reader.operations(yaml));
-        if let Some(empty) = keys.get("operations").filter(|it| matches!(&it.value, Value::List(list) if list.is_empty())) {
-            self.reader.error(empty.span, "the list of operations is empty").help("to switch a policy off, use \"enabled: false\"");
+        if let Some(empty) =
+            keys.get("operations").filter(|it| matches!(&it.value, Value::List(list) if list.is_empty()))
+        {
+            self.reader
+                .error(empty.span, "the list of operations is empty")
+                .help("to switch a policy off, use \"enabled: false\"");
         }
         self.reader.text(keys.get("group"));
         self.reader.text(keys.get("label"));
@@ -93,7 +107,9 @@ impl Loader<'_> {
         let context = self.reader.word(yaml)?;
         let known = || self.policy.roles.values().filter_map(|role| role.context.as_deref());
         if !known().any(|it| it == context.text) {
-            self.reader.error(context.span, format!("no role has the context \"{}\"", context.text)).suggest(context.text, known());
+            self.reader
+                .error(context.span, format!("no role has the context \"{}\"", context.text))
+                .suggest(context.text, known());
         }
         Some(Audience::RoleContext(context.text.to_owned()))
     }
@@ -146,11 +162,15 @@ impl Loader<'_> {
 
     fn join(&mut self, parent: &Hop<'_>, child: &Hop<'_>, join: Option<&Yaml>) -> Option<String> {
         let pairs = match join {
-            Some(map @ Yaml { value: Value::Map(pairs), .. }) if !pairs.is_empty() => self.column_map(parent, child, map)?,
+            Some(map @ Yaml { value: Value::Map(pairs), .. }) if !pairs.is_empty() => {
+                self.column_map(parent, child, map)?
+            }
             Some(sql) => {
                 let sql = self.reader.word(sql)?;
                 if [parent, child].iter().any(|hop| hop.row != self.table_name(hop.table).name) {
-                    self.reader.error(sql.span, "SQL cannot tell two tables of one name apart").help("write the join as { own_column: parent_column }");
+                    self.reader
+                        .error(sql.span, "SQL cannot tell two tables of one name apart")
+                        .help("write the join as { own_column: parent_column }");
                     return None;
                 }
                 return self.splice(sql);
@@ -158,7 +178,8 @@ impl Loader<'_> {
             None => self.foreign_key(self.relation(parent.table)?, self.relation(child.table)?, child.name)?,
         };
         let (parent, child) = (quote_name(&parent.row), quote_name(&child.row));
-        let equal = |(own, theirs): &(String, String)| format!("{parent}.{} = {child}.{}", quote_name(theirs), quote_name(own));
+        let equal =
+            |(own, theirs): &(String, String)| format!("{parent}.{} = {child}.{}", quote_name(theirs), quote_name(own));
         Some(pairs.iter().map(equal).collect::<Vec<_>>().join(" AND "))
     }
 
@@ -181,14 +202,23 @@ impl Loader<'_> {
             keys = between(parent, child);
             keys.iter_mut().for_each(|key| std::mem::swap(&mut key.columns, &mut key.referenced_columns));
         }
-        let pairs = |key: &ForeignKey| -> Vec<(String, String)> { key.columns.iter().cloned().zip(key.referenced_columns.iter().cloned()).collect() };
-        let written = |key: &ForeignKey| pairs(key).iter().map(|(own, theirs)| format!("{own}: {theirs}")).collect::<Vec<_>>().join(", ");
+        let pairs = |key: &ForeignKey| -> Vec<(String, String)> {
+            key.columns.iter().cloned().zip(key.referenced_columns.iter().cloned()).collect()
+        };
+        let written = |key: &ForeignKey| {
+            pairs(key).iter().map(|(own, theirs)| format!("{own}: {theirs}")).collect::<Vec<_>>().join(", ")
+        };
         let (count, advice) = match keys.as_slice() {
             [key] => return Some(pairs(key)),
             [] => ("no foreign key joins", "join: { own_column: parent_column }".to_owned()),
-            several => ("more than one foreign key joins", several.iter().map(|key| format!("join: {{ {} }}", written(key))).collect::<Vec<_>>().join(" or ")),
+            several => (
+                "more than one foreign key joins",
+                several.iter().map(|key| format!("join: {{ {} }}", written(key))).collect::<Vec<_>>().join(" or "),
+            ),
         };
-        self.reader.error(name.span, format!("{count} \"{}\" to \"{}\"", child.name, parent.name)).help(format!("add {advice}"));
+        self.reader
+            .error(name.span, format!("{count} \"{}\" to \"{}\"", child.name, parent.name))
+            .help(format!("add {advice}"));
         None
     }
 

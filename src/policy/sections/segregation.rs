@@ -8,7 +8,8 @@ impl Loader<'_> {
     pub fn read_segregation(&mut self, entries: Vec<Entry<'_>>, users: &[Entry<'_>]) {
         for (name, yaml) in entries {
             let keys = self.reader.keys(yaml, &["duties", "severity", "allow"]);
-            keys.get("severity").and_then(|it| self.reader.choice(it, "severity", &[("low", ()), ("medium", ()), ("high", ())]));
+            keys.get("severity")
+                .and_then(|it| self.reader.choice(it, "severity", &[("low", ()), ("medium", ()), ("high", ())]));
             let problems = self.reader.problems.len();
             let mut duties = self.reader.references(keys.get("duties"), "duty", &self.policy.duties);
             duties.sort_unstable();
@@ -20,7 +21,9 @@ impl Loader<'_> {
             for (user, reason) in self.reader.entries(keys.get("allow")) {
                 // A token's user needs no entry.
                 if self.policy.tokens.is_none() && users.iter().all(|(it, _)| it.text != user.text) {
-                    self.reader.error(user.span, format!("unknown user \"{}\"", user.text)).suggest(user.text, users.iter().map(|(it, _)| it.text));
+                    self.reader
+                        .error(user.span, format!("unknown user \"{}\"", user.text))
+                        .suggest(user.text, users.iter().map(|(it, _)| it.text));
                 } else if reason.is_null() {
                     self.reader.error(user.span, format!("the exception for \"{}\" needs a reason", user.text));
                 } else if self.reader.word(reason).is_some() {
@@ -43,10 +46,28 @@ impl Loader<'_> {
     pub fn check_duties(&mut self, kind: &str, holder: Word<'_>, roles: &[RoleId]) {
         let policy = &self.policy;
         for (name, rule) in policy.conflicts(roles, Some(holder.text).filter(|_| kind == "user")) {
-            let is_held = |duty: &&usize| roles.iter().filter_map(|id| policy.role(*id)).any(|role| role.duties.contains(duty));
-            let duties: Vec<String> = rule.duties.iter().filter(is_held).filter_map(|id| policy.duties.get_index(*id)).map(|(it, _)| format!("\"{it}\"")).collect();
-            let problem = self.reader.error(holder.span, format!("{kind} \"{}\" holds the duties {}, which segregation rule \"{name}\" keeps apart", holder.text, duties.join(" and ")));
-            problem.help(if kind == "user" { "take a role away, or add the user to the rule's \"allow\" with a reason" } else { "split the role" });
+            let is_held =
+                |duty: &&usize| roles.iter().filter_map(|id| policy.role(*id)).any(|role| role.duties.contains(duty));
+            let duties: Vec<String> = rule
+                .duties
+                .iter()
+                .filter(is_held)
+                .filter_map(|id| policy.duties.get_index(*id))
+                .map(|(it, _)| format!("\"{it}\""))
+                .collect();
+            let problem = self.reader.error(
+                holder.span,
+                format!(
+                    "{kind} \"{}\" holds the duties {}, which segregation rule \"{name}\" keeps apart",
+                    holder.text,
+                    duties.join(" and ")
+                ),
+            );
+            problem.help(if kind == "user" {
+                "take a role away, or add the user to the rule's \"allow\" with a reason"
+            } else {
+                "split the role"
+            });
         }
     }
 }

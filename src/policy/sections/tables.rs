@@ -23,7 +23,8 @@ impl Loader<'_> {
             if ["fields", "company", "valid_time"].iter().any(|key| keys.get(key).is_some()) {
                 self.check_restrictable(table, name);
             }
-            let company = keys.written("company").and_then(|it| self.reader.word(it)).and_then(|it| self.column(table, it));
+            let company =
+                keys.written("company").and_then(|it| self.reader.word(it)).and_then(|it| self.column(table, it));
             let periods = keys.written("valid_time").and_then(|it| self.periods(table, name, it));
             if let Some((_, rules)) = self.policy.tables.get_index_mut(table) {
                 (rules.company, rules.periods) = (company, periods);

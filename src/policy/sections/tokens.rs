@@ -7,7 +7,8 @@ use crate::policy::model::{KeySource, Tokens};
 use crate::policy::reader::{Keys, Word};
 use crate::policy::yaml::Yaml;
 
-const KEYS: [&str; 8] = ["issuer", "audience", "jwks_file", "jwks_url", "secret_env", "user_claim", "groups_claim", "attributes"];
+const KEYS: [&str; 8] =
+    ["issuer", "audience", "jwks_file", "jwks_url", "secret_env", "user_claim", "groups_claim", "attributes"];
 
 impl Loader<'_> {
     pub fn read_tokens(&mut self, yaml: &Yaml) {
@@ -24,7 +25,15 @@ impl Loader<'_> {
         }
         let user_claim = self.reader.text(keys.get("user_claim")).unwrap_or_else(|| "sub".to_owned());
         let groups_claim = self.reader.text(keys.get("groups_claim")).unwrap_or_else(|| "groups".to_owned());
-        self.policy.tokens = self.key_source(&keys, section).map(|keys| Tokens { span: yaml.span, issuer, audience, keys, user_claim, groups_claim, attributes });
+        self.policy.tokens = self.key_source(&keys, section).map(|keys| Tokens {
+            span: yaml.span,
+            issuer,
+            audience,
+            keys,
+            user_claim,
+            groups_claim,
+            attributes,
+        });
     }
 
     fn key_source(&mut self, keys: &Keys<'_>, section: Word<'_>) -> Option<KeySource> {
@@ -33,7 +42,10 @@ impl Loader<'_> {
             (None, url @ Some(_), None) => self.reader.text(url).map(KeySource::Url),
             (None, None, variable @ Some(_)) => self.reader.text(variable).map(KeySource::SecretEnv),
             _ => {
-                self.reader.error(section.span, "\"tokens\" needs exactly one of \"jwks_file\", \"jwks_url\" and \"secret_env\"");
+                self.reader.error(
+                    section.span,
+                    "\"tokens\" needs exactly one of \"jwks_file\", \"jwks_url\" and \"secret_env\"",
+                );
                 None
             }
         }

@@ -12,7 +12,8 @@ impl Loader<'_> {
     pub fn read_users(&mut self, entries: Vec<Entry<'_>>) {
         let names: HashSet<&str> = entries.iter().map(|(name, _)| name.text).collect();
         for (name, yaml) in &entries {
-            let keys = self.reader.keys(yaml, &["password", "password_env", "roles", "attributes", "act_as", "may_set"]);
+            let keys =
+                self.reader.keys(yaml, &["password", "password_env", "roles", "attributes", "act_as", "may_set"]);
             let user = User {
                 span: name.span,
                 credential: self.credential(&keys),
@@ -47,17 +48,24 @@ impl Loader<'_> {
         let (name, companies) = match &yaml.value {
             Value::Map(_) => {
                 let keys = self.reader.keys(yaml, &["role", "companies"]);
-                (self.reader.required(&keys, "role", Word { text: "roles", span: yaml.span })?, keys.written("companies"))
+                (
+                    self.reader.required(&keys, "role", Word { text: "roles", span: yaml.span })?,
+                    keys.written("companies"),
+                )
             }
             _ => (yaml, None),
         };
         let name = self.reader.word(name)?;
         let role = self.reader.reference(name, "role", &self.policy.roles)?;
-        let companies: Option<BTreeSet<String>> = companies.map(|it| self.reader.words(Some(it)).iter().map(|it| it.text.to_owned()).collect());
+        let companies: Option<BTreeSet<String>> =
+            companies.map(|it| self.reader.words(Some(it)).iter().map(|it| it.text.to_owned()).collect());
         if companies.as_ref().is_some_and(BTreeSet::is_empty) {
             self.reader.error(name.span, "the list of companies is empty").help("leave it out for all companies");
         } else if companies.is_some() && self.policy.role(role).is_some_and(|it| it.sysadmin) {
-            self.reader.error(name.span, format!("\"{}\" is a sysadmin role, which cannot be limited to companies", name.text));
+            self.reader.error(
+                name.span,
+                format!("\"{}\" is a sysadmin role, which cannot be limited to companies", name.text),
+            );
         }
         Some(Holding { role, companies })
     }
@@ -72,7 +80,9 @@ impl Loader<'_> {
             (Some(password), None) => {
                 let verifier = password.scalar().and_then(Verifier::parse);
                 if verifier.is_none() {
-                    self.reader.error(password.span, "the password is not a SCRAM-SHA-256 verifier").help("make one with `rowgate hash-password`");
+                    self.reader
+                        .error(password.span, "the password is not a SCRAM-SHA-256 verifier")
+                        .help("make one with `rowgate hash-password`");
                 }
                 verifier.map(Credential::Verifier)
             }

@@ -20,7 +20,10 @@ impl Loader<'_> {
         name.text.clone_into(&mut self.policy.time_zone);
         TimeZone::get(name.text).unwrap_or_else(|_| {
             let known = jiff::tz::db().available().map(|it| it.as_str().to_owned());
-            self.reader.error(name.span, format!("unknown time zone \"{}\"", name.text)).help("use a name such as Europe/Oslo").suggest(name.text, known);
+            self.reader
+                .error(name.span, format!("unknown time zone \"{}\"", name.text))
+                .help("use a name such as Europe/Oslo")
+                .suggest(name.text, known);
             TimeZone::UTC
         })
     }
@@ -37,16 +40,27 @@ impl Loader<'_> {
         });
         let ((from, from_now), (to, to_now)) = (from?, to?);
         let is_not_past = format!("({to} IS NULL OR {to} > {to_now})");
-        let conditions = [format!("{to} <= {to_now}"), format!("{is_not_past} AND ({from} IS NULL OR {from} <= {from_now})"), format!("{is_not_past} AND {from} > {from_now}")];
+        let conditions = [
+            format!("{to} <= {to_now}"),
+            format!("{is_not_past} AND ({from} IS NULL OR {from} <= {from_now})"),
+            format!("{is_not_past} AND {from} > {from_now}"),
+        ];
         let table = self.table_name(table);
-        Some(conditions.map(|sql| self.probe(Fragment { sql, row: table.name.clone(), table: table.clone() }, yaml.span, None)))
+        Some(
+            conditions.map(|sql| {
+                self.probe(Fragment { sql, row: table.name.clone(), table: table.clone() }, yaml.span, None)
+            }),
+        )
     }
 
     /// The column, and the present moment in its type.
     fn bound(&mut self, table: TableId, yaml: &Yaml) -> Option<(String, String)> {
         let word = self.reader.word(yaml)?;
         let column = self.column(table, word)?;
-        let type_oid = self.catalog.zip(self.relation(table)).and_then(|(catalog, it)| Some(catalog.base_type(it.column(&column)?.type_oid)));
+        let type_oid = self
+            .catalog
+            .zip(self.relation(table))
+            .and_then(|(catalog, it)| Some(catalog.base_type(it.column(&column)?.type_oid)));
         let local = format!("pg_catalog.timezone({}::text, pg_catalog.now())", quote_text(&self.policy.time_zone));
         let now = match type_oid {
             Some(oids::DATE) => format!("{local}::date"),
@@ -65,7 +79,9 @@ impl Loader<'_> {
         let Some(yaml) = yaml else { return };
         let keys = self.reader.keys(yaml, &PERIODS);
         let levels = PERIODS.map(|period| keys.written(period).map(|it| self.reader.rights(it)));
-        for limits in role.grants.dated.values_mut().flatten().map(|(_, limits)| limits).chain([&mut role.period_limits]) {
+        for limits in
+            role.grants.dated.values_mut().flatten().map(|(_, limits)| limits).chain([&mut role.period_limits])
+        {
             limits.iter_mut().zip(levels).for_each(|(limit, level)| *limit = level.unwrap_or(*limit));
         }
     }

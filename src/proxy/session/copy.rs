@@ -32,7 +32,13 @@ impl CopyIn {
 }
 
 impl Session {
-    pub(super) fn stage_copy(&mut self, before: &ServerSql, after: &[ServerSql], copy: &Reply, encoding: Encoding) -> SqlResult<()> {
+    pub(super) fn stage_copy(
+        &mut self,
+        before: &ServerSql,
+        after: &[ServerSql],
+        copy: &Reply,
+        encoding: Encoding,
+    ) -> SqlResult<()> {
         let mut later = (BytesMut::new(), Vec::new());
         for (position, sql) in after.iter().enumerate() {
             let shown = if position + 1 == after.len() { Shown::HeldTag } else { Shown::Nothing };

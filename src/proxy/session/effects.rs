@@ -31,7 +31,11 @@ pub struct Change {
 
 impl Session {
     /// `parameter` gives a bound value as text.
-    pub(super) fn changes(&self, plan: &Plan, parameter: impl Fn(usize) -> SqlResult<Option<String>>) -> SqlResult<Vec<Change>> {
+    pub(super) fn changes(
+        &self,
+        plan: &Plan,
+        parameter: impl Fn(usize) -> SqlResult<Option<String>>,
+    ) -> SqlResult<Vec<Change>> {
         let Effect::Set(assignments) = &plan.effect else { return Ok(Vec::new()) };
         let text = |argument: &Argument| match argument {
             Argument::Text(text) => Ok(Some(text.clone())),
@@ -41,7 +45,12 @@ impl Session {
         let change = |Assignment { name, value, is_local }: &Assignment| {
             let name = text(name)?.unwrap_or_default().to_ascii_lowercase();
             let is_local = text(is_local)?.map_or(Some(false), |it| boolean(it.trim()));
-            let is_local = is_local.ok_or_else(|| SqlError::new(sqlstate::INVALID_TEXT_REPRESENTATION, "the last argument of set_config() must be true or false"))?;
+            let is_local = is_local.ok_or_else(|| {
+                SqlError::new(
+                    sqlstate::INVALID_TEXT_REPRESENTATION,
+                    "the last argument of set_config() must be true or false",
+                )
+            })?;
             let initial = self.settings.initial.get(&name).filter(|_| *value == Argument::Default).cloned();
             Ok(Change { restores_initial: initial.is_some(), value: initial.or(text(value)?), name, is_local })
         };
@@ -54,7 +63,10 @@ impl Session {
         match (&plan.effect, changes) {
             (Effect::ResetAll, _) => Some(housekeeping::reset(Reset::AllSettings, initial())),
             (Effect::DiscardAll, _) => Some(housekeeping::reset(Reset::Session, initial())),
-            (_, [change]) if change.restores_initial => Some(housekeeping::reset(Reset::Named, [(change.name.as_str(), change.value.as_deref(), change.is_local)])),
+            (_, [change]) if change.restores_initial => Some(housekeeping::reset(
+                Reset::Named,
+                [(change.name.as_str(), change.value.as_deref(), change.is_local)],
+            )),
             _ => None,
         }
     }
@@ -85,7 +97,11 @@ impl Session {
             Effect::Set(_) => self.set(changes, standing)?,
             Effect::ResetAll => self.settings.reset_all(),
             Effect::DiscardAll if self.settings.block == Block::Open => {
-                return Err(SqlError::new(sqlstate::ACTIVE_SQL_TRANSACTION, "DISCARD ALL cannot run inside a transaction block").into());
+                return Err(SqlError::new(
+                    sqlstate::ACTIVE_SQL_TRANSACTION,
+                    "DISCARD ALL cannot run inside a transaction block",
+                )
+                .into());
             }
             Effect::DiscardAll => {
                 self.settings.reset_all();
@@ -95,14 +111,23 @@ impl Session {
                 undo.extend(self.channels.drain().map(Undo::Channel));
             }
             Effect::Prepare { name, sql, parameter_types } => {
-                undo.push(self.add_statement(name.as_bytes(), Arc::new(Statement::new(sql.clone(), parameter_types.clone())))?);
+                undo.push(
+                    self.add_statement(
+                        name.as_bytes(),
+                        Arc::new(Statement::new(sql.clone(), parameter_types.clone())),
+                    )?,
+                );
             }
             Effect::Deallocate(Some(name)) => {
                 let statement = self.statement(name.as_bytes())?;
                 self.statements.remove(name.as_bytes());
                 undo.push(Undo::Statement(name.clone().into_bytes(), Some(statement)));
             }
-            Effect::Deallocate(None) => undo.extend(self.statements.extract_if(|name, _| !name.is_empty()).map(|(name, it)| Undo::Statement(name, Some(it)))),
+            Effect::Deallocate(None) => undo.extend(
+                self.statements
+                    .extract_if(|name, _| !name.is_empty())
+                    .map(|(name, it)| Undo::Statement(name, Some(it))),
+            ),
             Effect::Declare { cursor, holdable } => {
                 let declared = Cursor { access: Arc::clone(&standing.access), holdable: *holdable };
                 undo.push(Undo::Cursor(cursor.clone(), self.cursors.insert(cursor.clone(), declared)));
@@ -113,7 +138,8 @@ impl Session {
                 undo.extend(closed.map(|(name, it)| Undo::Cursor(name, Some(it))));
             }
             Effect::Listen(channel) => drop(self.channels.insert(channel.clone())),
-            Effect::Unlisten(name) => undo.extend(self.channels.extract_if(|it| name.as_ref().is_none_or(|name| name == it)).map(Undo::Channel)),
+            Effect::Unlisten(name) => undo
+                .extend(self.channels.extract_if(|it| name.as_ref().is_none_or(|name| name == it)).map(Undo::Channel)),
         }
         Ok(())
     }
@@ -130,17 +156,21 @@ impl Session {
                 self.settings.set(name, value.as_deref(), *is_local);
             }
         }
-        let own: Vec<String> = changes.iter().map(|it| &it.name).filter(|it| it.starts_with("rowgate.")).cloned().collect();
+        let own: Vec<String> =
+            changes.iter().map(|it| &it.name).filter(|it| it.starts_with("rowgate.")).cloned().collect();
         if own.is_empty() { Ok(()) } else { self.check_own_settings(&own) }
     }
 
     /// A cursor or portal holds the rows of the end user who opened it.
     pub(super) fn check_owner(&self, name: &[u8], access: &Arc<Access>) -> SqlResult<()> {
-        let cursor = std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
+        let cursor =
+            std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
         let owners = cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.access));
         if owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity) {
             return Ok(());
         }
-        Err(access.denied(format!("use cursor \"{}\"", String::from_utf8_lossy(name))).with_detail("It was opened for another end user, or with other roles or attributes."))
+        Err(access
+            .denied(format!("use cursor \"{}\"", String::from_utf8_lossy(name)))
+            .with_detail("It was opened for another end user, or with other roles or attributes."))
     }
 }

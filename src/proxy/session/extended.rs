@@ -59,7 +59,10 @@ impl Session {
         let key = match self.outline(&standing, &statement) {
             Ok(bound) => bound.key,
             // Rights count at Bind, by when the end user may be another.
-            Err(error) if matches!(error.code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_AUTHORIZATION) && !parse.name.is_empty() => {
+            Err(error)
+                if matches!(error.code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_AUTHORIZATION)
+                    && !parse.name.is_empty() =>
+            {
                 Arc::new(StatementKey::new(housekeeping::nothing(), Vec::new(), String::new()))
             }
             Err(error) => return Err(error.into()),
@@ -74,14 +77,21 @@ impl Session {
 
     pub(super) fn add_statement(&mut self, name: &[u8], statement: Arc<Statement>) -> SqlResult<Undo> {
         if self.statements.contains_key(name) {
-            return Err(SqlError::new(sqlstate::DUPLICATE_PREPARED_STATEMENT, format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name))));
+            return Err(SqlError::new(
+                sqlstate::DUPLICATE_PREPARED_STATEMENT,
+                format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name)),
+            ));
         }
         Ok(Undo::Statement(name.to_vec(), self.statements.insert(name.to_vec(), statement)))
     }
 
     pub(super) fn statement(&self, name: &[u8]) -> SqlResult<Arc<Statement>> {
         self.statements.get(name).cloned().ok_or_else(|| {
-            let named = if name.is_empty() { "unnamed prepared statement".to_owned() } else { format!("prepared statement \"{}\"", String::from_utf8_lossy(name)) };
+            let named = if name.is_empty() {
+                "unnamed prepared statement".to_owned()
+            } else {
+                format!("prepared statement \"{}\"", String::from_utf8_lossy(name))
+            };
             SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("{named} does not exist"))
         })
     }
@@ -90,7 +100,11 @@ impl Session {
     fn outline(&self, standing: &Standing, statement: &Statement) -> SqlResult<Bound> {
         let rewritten = self.plan(standing, &statement.sql, &statement.types, true, &[])?;
         let parameters = rewritten.plan.findings.parameters.max(statement.types.len());
-        let sql = if takes_values_as_parameters(&rewritten.plan, parameters) { rewritten.with_parameters(parameters)? } else { rewritten.with_stand_ins()? };
+        let sql = if takes_values_as_parameters(&rewritten.plan, parameters) {
+            rewritten.with_parameters(parameters)?
+        } else {
+            rewritten.with_stand_ins()?
+        };
         if !rewritten.plan.findings.columns.is_empty() {
             statement.described.get_or_init(|| Arc::clone(&rewritten.plan));
         }
@@ -107,7 +121,11 @@ impl Session {
             return Err(Stop::Wait(Wait::Thread));
         }
         let (rewritten, values) = self.rewrite(standing, &statement.sql, &statement.types, trusts_patterns)?;
-        if statement.described.get().is_some_and(|described| described.findings.has_other_columns(&rewritten.plan.findings)) {
+        if statement
+            .described
+            .get()
+            .is_some_and(|described| described.findings.has_other_columns(&rewritten.plan.findings))
+        {
             return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, backend::STALE_STATEMENT).into());
         }
         let bound = Arc::new(self.with_values(standing, statement, &rewritten, &values)?);
@@ -117,7 +135,13 @@ impl Session {
         Ok(bound)
     }
 
-    fn with_values(&self, standing: &Standing, statement: &Statement, rewritten: &Rewritten<'_>, values: &UserValues) -> SqlResult<Bound> {
+    fn with_values(
+        &self,
+        standing: &Standing,
+        statement: &Statement,
+        rewritten: &Rewritten<'_>,
+        values: &UserValues,
+    ) -> SqlResult<Bound> {
         let plan = Arc::clone(&rewritten.plan);
         let parameters = plan.findings.parameters.max(statement.types.len());
         let (mut added, mut steps) = (Vec::new(), Vec::new());
@@ -132,9 +156,18 @@ impl Session {
             rewritten.with_values(values)?
         };
         if let Effect::CopyIn(Some(staging)) = &plan.effect {
-            steps = [&staging.create, &staging.insert, &staging.drop].into_iter().map(|it| it.with_values(values, &[])).collect::<SqlResult<_>>()?;
+            steps = [&staging.create, &staging.insert, &staging.drop]
+                .into_iter()
+                .map(|it| it.with_values(values, &[]))
+                .collect::<SqlResult<_>>()?;
         }
-        Ok(Bound { key: Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone())), plan, parameters, added, steps })
+        Ok(Bound {
+            key: Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone())),
+            plan,
+            parameters,
+            added,
+            steps,
+        })
     }
 
     pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
@@ -142,19 +175,35 @@ impl Session {
         let (standing, statement) = (self.standing()?, self.statement(bind.statement)?);
         let mut bound = self.bound(&standing, &statement, true)?;
         let patterns = &bound.plan.findings.pattern_parameters;
-        if !patterns.is_empty() && bind.values().zip(1..).any(|(value, number)| patterns.contains(&number) && !value.is_none_or(is_safe_pattern)) {
+        if !patterns.is_empty()
+            && bind
+                .values()
+                .zip(1..)
+                .any(|(value, number)| patterns.contains(&number) && !value.is_none_or(is_safe_pattern))
+        {
             bound = self.bound(&standing, &statement, false)?;
         }
         if bind.count != bound.parameters && !bound.added.is_empty() {
             let name = String::from_utf8_lossy(bind.statement);
-            let message = format!("bind message supplies {} parameters, but prepared statement \"{name}\" requires {}", bind.count, bound.parameters);
+            let message = format!(
+                "bind message supplies {} parameters, but prepared statement \"{name}\" requires {}",
+                bind.count, bound.parameters
+            );
             return Err(SqlError::new(sqlstate::PROTOCOL_VIOLATION, message).into());
         }
         let changes = self.changes(&bound.plan, |number| parameter_text(&bind, &statement, &standing, number))?;
         let name = self.prepared(&standing, &bound.key, bind.statement.is_empty())?;
-        bind.write(&mut self.to_server, name.as_bytes(), &bound.added, bound.plan.findings.check_column == CheckColumn::AfterOthers);
+        bind.write(
+            &mut self.to_server,
+            name.as_bytes(),
+            &bound.added,
+            bound.plan.findings.check_column == CheckColumn::AfterOthers,
+        );
         let mut reply = Reply::to(Awaits::Bind).about(&bound.plan, &standing.access);
-        let old = self.portals.insert(bind.portal.to_vec(), Portal { access: Arc::clone(&standing.access), bound, changes: Some(changes) });
+        let old = self.portals.insert(
+            bind.portal.to_vec(),
+            Portal { access: Arc::clone(&standing.access), bound, changes: Some(changes) },
+        );
         if !bind.portal.is_empty() {
             reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
         }
@@ -165,10 +214,16 @@ impl Session {
     /// The statement's name on the server, after parsing it there if need be.
     fn prepared(&mut self, standing: &Standing, key: &Arc<StatementKey>, is_unnamed: bool) -> SqlResult<Arc<str>> {
         let statements = &mut self.server().statements;
-        let known = if is_unnamed { statements.unnamed.as_ref().filter(|it| *it == key).map(|_| Arc::default()) } else { statements.name_of(key) };
+        let known = if is_unnamed {
+            statements.unnamed.as_ref().filter(|it| *it == key).map(|_| Arc::default())
+        } else {
+            statements.name_of(key)
+        };
         match known {
             Some(name) => Ok(name),
-            None => Ok(self.send_parse(key, &standing.encoding.encode(&key.sql)?, is_unnamed, Reply::hidden(Awaits::Parse))),
+            None => {
+                Ok(self.send_parse(key, &standing.encoding.encode(&key.sql)?, is_unnamed, Reply::hidden(Awaits::Parse)))
+            }
         }
     }
 
@@ -223,12 +278,16 @@ impl Session {
         let (bound, changes) = (Arc::clone(&portal.bound), portal.changes.take());
         let applied = standing.allows(&bound.plan).map_err(Stop::from).and_then(|()| {
             // A pipeline may bind all of its statements before it runs the first.
-            if matches!(bound.plan.effect, Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. }) {
+            if matches!(
+                bound.plan.effect,
+                Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. }
+            ) {
                 self.check_owner(name, &standing.access)?;
             }
             changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))
         });
-        reply.undo = applied.inspect_err(|_| self.portals.get_mut(name).into_iter().for_each(|it| it.changes.clone_from(&changes)))?;
+        reply.undo = applied
+            .inspect_err(|_| self.portals.get_mut(name).into_iter().for_each(|it| it.changes.clone_from(&changes)))?;
         reply = reply.about(&bound.plan, &standing.access);
         if let Some((before, after)) = bound.steps.split_first() {
             self.stage_copy(before, after, &reply, standing.encoding)?;
@@ -271,14 +330,29 @@ fn kind_and_name(mut body: Fields<'_>) -> SqlResult<(u8, &[u8])> {
 }
 
 /// An argument of `set_config`, as the server will read it.
-fn parameter_text(bind: &Bind<'_>, statement: &Statement, standing: &Standing, number: usize) -> SqlResult<Option<String>> {
+fn parameter_text(
+    bind: &Bind<'_>,
+    statement: &Statement,
+    standing: &Standing,
+    number: usize,
+) -> SqlResult<Option<String>> {
     let position = number.saturating_sub(1);
     let Some(value) = bind.values().nth(position).flatten() else { return Ok(None) };
-    let signed = || value.iter().skip(1).fold(i64::from(value.first().copied().unwrap_or_default().cast_signed()), |sum, byte| sum << 8 | i64::from(*byte));
+    let signed = || {
+        value.iter().skip(1).fold(i64::from(value.first().copied().unwrap_or_default().cast_signed()), |sum, byte| {
+            sum << 8 | i64::from(*byte)
+        })
+    };
     Ok(Some(match (statement.types.get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
         (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
         (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
-        (_, false, _) | (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, true, _) => standing.encoding.decode(value)?.into_owned(),
-        _ => return Err(SqlError::unsupported("a binary parameter of this type in set_config()").with_hint("Pass it as text.")),
+        (_, false, _) | (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, true, _) => {
+            standing.encoding.decode(value)?.into_owned()
+        }
+        _ => {
+            return Err(
+                SqlError::unsupported("a binary parameter of this type in set_config()").with_hint("Pass it as text.")
+            );
+        }
     }))
 }

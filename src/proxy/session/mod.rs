@@ -117,7 +117,13 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(proxy: Arc<Proxy>, id: u32, login: String, login_token: Option<String>, settings: SettingValues) -> Self {
+    pub fn new(
+        proxy: Arc<Proxy>,
+        id: u32,
+        login: String,
+        login_token: Option<String>,
+        settings: SettingValues,
+    ) -> Self {
         Self {
             proxy,
             id,
@@ -156,7 +162,12 @@ impl Session {
     pub fn encoding(&self) -> Encoding {
         match &self.standing {
             Some(standing) if standing.is_for(self.settings.current()) => standing.encoding,
-            _ => self.settings.current().get("client_encoding").and_then(|it| Encoding::named(it).ok()).unwrap_or_default(),
+            _ => self
+                .settings
+                .current()
+                .get("client_encoding")
+                .and_then(|it| Encoding::named(it).ok())
+                .unwrap_or_default(),
         }
     }
 
@@ -226,7 +237,12 @@ impl Session {
                     continue;
                 }
                 _ if is_statement && size > MAX_STATEMENT_MESSAGE => Err(Stop::Refuse(rewrite::too_long())),
-                _ if size > MAX_MESSAGE_BYTES => return Err(SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("a message is longer than {} MiB", MAX_MESSAGE_BYTES >> 20))),
+                _ if size > MAX_MESSAGE_BYTES => {
+                    return Err(SqlError::new(
+                        sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                        format!("a message is longer than {} MiB", MAX_MESSAGE_BYTES >> 20),
+                    ));
+                }
                 None => return Ok(Wait::Input),
                 Some(_) if is_statement && size > LONG_STATEMENT && !self.fetched.may_block => return Ok(Wait::Thread),
                 Some(body) => self.message(tag, Fields(body)),
@@ -250,8 +266,14 @@ impl Session {
             _ if self.copy.expected > 0 || self.replies.len() >= MAX_REPLIES && starts_batch => Some(Wait::Replies),
             b'X' => Some(if self.batches_in_flight > 0 { Wait::Replies } else { Wait::Nothing }),
             b'd' | b'c' | b'f' | b'H' => None,
-            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'S' | b'F' if self.may_undo && self.batches_in_flight > 0 && starts_batch => Some(Wait::Replies),
-            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'F' => (self.server.is_none() && self.fetched.failure.is_none() && !self.is_skipping).then_some(Wait::Server),
+            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'S' | b'F'
+                if self.may_undo && self.batches_in_flight > 0 && starts_batch =>
+            {
+                Some(Wait::Replies)
+            }
+            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'F' => {
+                (self.server.is_none() && self.fetched.failure.is_none() && !self.is_skipping).then_some(Wait::Server)
+            }
             b'S' => None,
             _ => return Err(violation(format!("unknown type {tag}"))),
         })
@@ -312,9 +334,17 @@ impl Session {
             backend::error(&mut self.to_client, "ERROR", &error, encoding);
             if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.is_skipping = true }
         } else if is_simple {
-            self.send_query(rewrite::housekeeping::refusal().as_bytes(), vec![Reply::refusal(Awaits::Statement, error)]);
+            self.send_query(
+                rewrite::housekeeping::refusal().as_bytes(),
+                vec![Reply::refusal(Awaits::Statement, error)],
+            );
         } else {
-            wire::frontend::parse(&mut self.to_server, b"rowgate refusal", rewrite::housekeeping::refusal().as_bytes(), &[]);
+            wire::frontend::parse(
+                &mut self.to_server,
+                b"rowgate refusal",
+                rewrite::housekeeping::refusal().as_bytes(),
+                &[],
+            );
             self.replies.push_back(Reply::refusal(Awaits::Parse, error));
             (self.is_skipping, self.is_batch_open) = (true, true);
         }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
+use super::Session;
 use super::copy::CopyIn;
 use super::replies::{Awaits, Reply, Shown};
-use super::Session;
 use crate::access::Access;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::{CheckColumn, Effect};
@@ -14,7 +14,10 @@ use crate::wire::backend::{self, Report};
 use crate::wire::{self, Encoding, Fields, HEADER_BYTES};
 
 fn out_of_step(tag: u8) -> SqlError {
-    SqlError::new(sqlstate::PROTOCOL_VIOLATION, format!("the database sent an unexpected message of type \"{}\"", char::from(tag)))
+    SqlError::new(
+        sqlstate::PROTOCOL_VIOLATION,
+        format!("the database sent an unexpected message of type \"{}\"", char::from(tag)),
+    )
 }
 
 impl Reply {
@@ -32,16 +35,24 @@ impl Session {
     pub fn server_bytes(&mut self, input: &mut BytesMut) -> SqlResult<()> {
         loop {
             // Rows go out in runs, and the last of a run may still be arriving.
-            let is_plain = self.replies.front().is_some_and(|it| it.shown == Shown::All && it.check_column() == CheckColumn::Absent);
+            let is_plain = self
+                .replies
+                .front()
+                .is_some_and(|it| it.shown == Shown::All && it.check_column() == CheckColumn::Absent);
             let mut run = self.server_rest;
-            while let Some((b'D' | b'd', size)) = wire::header(input.get(run..).unwrap_or_default())?.filter(|_| is_plain) {
+            while let Some((b'D' | b'd', size)) =
+                wire::header(input.get(run..).unwrap_or_default())?.filter(|_| is_plain)
+            {
                 run += size;
             }
             let arrived = run.min(input.len());
             self.to_client.extend_from_slice(input.get(..arrived).unwrap_or_default());
             input.advance(arrived);
             self.server_rest = run - arrived;
-            let Some((tag, message)) = wire::header(input)?.and_then(|(tag, size)| Some((tag, input.get(..size)?))) else { return Ok(()) };
+            let Some((tag, message)) = wire::header(input)?.and_then(|(tag, size)| Some((tag, input.get(..size)?)))
+            else {
+                return Ok(());
+            };
             let size = message.len();
             if self.response(tag, Fields(message.get(HEADER_BYTES..).unwrap_or_default()))? {
                 self.to_client.extend_from_slice(message);
@@ -65,8 +76,12 @@ impl Session {
         let reply = self.replies.front().ok_or_else(|| out_of_step(tag))?;
         let (is_shown, out) = (reply.shown == Shown::All, &mut self.to_client);
         let (forward, is_last) = match (tag, reply.awaits) {
-            (b'1', Awaits::Parse) | (b'2', Awaits::Bind) | (b'3', Awaits::Close) | (b'n', Awaits::Description) => (is_shown, true),
-            (b't', Awaits::Description) => backend::first_parameters(out, body, reply.parameters).map(|()| (false, false))?,
+            (b'1', Awaits::Parse) | (b'2', Awaits::Bind) | (b'3', Awaits::Close) | (b'n', Awaits::Description) => {
+                (is_shown, true)
+            }
+            (b't', Awaits::Description) => {
+                backend::first_parameters(out, body, reply.parameters).map(|()| (false, false))?
+            }
             (b'T', Awaits::Description | Awaits::Statement) => {
                 let is_answer = reply.awaits == Awaits::Description;
                 match reply.check_column() {
@@ -76,7 +91,9 @@ impl Session {
                 }
                 (is_shown && reply.check_column() == CheckColumn::Absent, is_answer)
             }
-            (b'D', Awaits::Execute | Awaits::Statement) if reply.shows_rows() => backend::shorter_row(out, body).map(|()| (false, false))?,
+            (b'D', Awaits::Execute | Awaits::Statement) if reply.shows_rows() => {
+                backend::shorter_row(out, body).map(|()| (false, false))?
+            }
             (b'D', Awaits::Execute | Awaits::Statement) => (false, false),
             (b'C', Awaits::Execute | Awaits::Statement) => (self.command_complete(body.text()?), true),
             (b'I' | b's', Awaits::Execute) | (b'I', Awaits::Statement) => (true, true),
@@ -131,7 +148,9 @@ impl Session {
         let (name, value) = (body.text()?, body.text()?);
         match name {
             b"client_encoding" => Encoding::named(&String::from_utf8_lossy(value)).map(drop)?,
-            b"standard_conforming_strings" if value != b"on" => return Err(SqlError::unsupported("standard_conforming_strings = off")),
+            b"standard_conforming_strings" if value != b"on" => {
+                return Err(SqlError::unsupported("standard_conforming_strings = off"));
+            }
             _ => {}
         }
         let parameters = &mut self.server().parameters;
@@ -154,8 +173,13 @@ impl Session {
         let (code, access) = (report.text(b'C'), culprit.and_then(|it| it.access.as_deref()));
         let own = match culprit {
             // In a failed transaction the server's own complaint stands.
-            Some(Reply { refusal: Some(refusal), .. }) if code == sqlstate::INVALID_TEXT_REPRESENTATION => Some(SqlError::clone(refusal)),
-            Some(Reply { plan: Some(plan), access: Some(access), .. }) => plan.findings.failed_check(&code, &report.text(b'M'), &access.identity.user).inspect(|it| self.log_refusal(it)),
+            Some(Reply { refusal: Some(refusal), .. }) if code == sqlstate::INVALID_TEXT_REPRESENTATION => {
+                Some(SqlError::clone(refusal))
+            }
+            Some(Reply { plan: Some(plan), access: Some(access), .. }) => plan
+                .findings
+                .failed_check(&code, &report.text(b'M'), &access.identity.user)
+                .inspect(|it| self.log_refusal(it)),
             _ => None,
         };
         match own {
@@ -164,7 +188,10 @@ impl Session {
         }
         // After an error in the extended protocol the server skips simple queries too, up to the next Sync.
         let is_extended = failed.first().is_some_and(|it| it.awaits != Awaits::Statement);
-        while is_extended && failed.last().is_some_and(|it| it.awaits == Awaits::Statement) && self.replies.pop_front().is_some() {
+        while is_extended
+            && failed.last().is_some_and(|it| it.awaits == Awaits::Statement)
+            && self.replies.pop_front().is_some()
+        {
             self.batches_in_flight -= 1;
             failed.push(Reply::to(Awaits::Close));
             failed.extend(std::iter::from_fn(|| self.replies.pop_front_if(|it| it.awaits != Awaits::Ready)));
@@ -190,7 +217,10 @@ pub fn filtered_report<'a>(mut report: Report<'a>, access: Option<&Access>, enco
     let name = |kind| report.get(kind).and_then(|it| encoding.decode(it).ok());
     // Constraint and check-option errors print keys and whole rows.
     let prints_rows = matches!(report.get(b'C'), Some([b'2', b'3', ..] | b"44000" | b"27000"));
-    let keeps_detail = !prints_rows || access.zip(name(b's').zip(name(b't'))).is_some_and(|(access, (schema, table))| access.sees_all_of(&schema, &table));
+    let keeps_detail = !prints_rows
+        || access
+            .zip(name(b's').zip(name(b't')))
+            .is_some_and(|(access, (schema, table))| access.sees_all_of(&schema, &table));
     let shows_values = |context: &[u8]| String::from_utf8_lossy(context).contains("parameter");
     report.0.retain(|(kind, text)| match kind {
         b'P' | b'p' | b'q' => false,

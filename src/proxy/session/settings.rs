@@ -52,7 +52,13 @@ impl Drop for Savepoint {
 impl Settings {
     pub fn new(initial: SettingValues) -> Self {
         let initial = Arc::new(initial);
-        Self { values: Values { lasting: Arc::clone(&initial), current: Arc::clone(&initial) }, initial, start: None, savepoints: None, block: Block::None }
+        Self {
+            values: Values { lasting: Arc::clone(&initial), current: Arc::clone(&initial) },
+            initial,
+            start: None,
+            savepoints: None,
+            block: Block::None,
+        }
     }
 
     pub fn current(&self) -> &Arc<SettingValues> {
@@ -61,7 +67,9 @@ impl Settings {
 
     pub fn set(&mut self, name: &str, value: Option<&str>, is_local: bool) {
         self.start.get_or_insert_with(|| self.values.clone());
-        for values in [&mut self.values.current, &mut self.values.lasting].into_iter().take(if is_local { 1 } else { 2 }) {
+        for values in
+            [&mut self.values.current, &mut self.values.lasting].into_iter().take(if is_local { 1 } else { 2 })
+        {
             match value {
                 Some(value) => Arc::make_mut(values).insert(name.to_owned(), value.to_owned()),
                 None => Arc::make_mut(values).remove(name),
@@ -84,9 +92,15 @@ impl Settings {
                 self.block = if *chain { Block::Open } else { Block::None };
             }
             Transaction::Savepoint(name) => {
-                self.savepoints = Some(Arc::new(Savepoint { name: name.clone(), values: self.values.clone(), earlier: self.savepoints.take() }));
+                self.savepoints = Some(Arc::new(Savepoint {
+                    name: name.clone(),
+                    values: self.values.clone(),
+                    earlier: self.savepoints.take(),
+                }));
             }
-            Transaction::Release(name) => self.savepoints = self.savepoint(name).map_or_else(|| self.savepoints.clone(), |it| it.earlier.clone()),
+            Transaction::Release(name) => {
+                self.savepoints = self.savepoint(name).map_or_else(|| self.savepoints.clone(), |it| it.earlier.clone())
+            }
             Transaction::RollbackTo(name) => {
                 if let Some(savepoint) = self.savepoint(name) {
                     (self.values, self.block) = (savepoint.values.clone(), Block::Open);

@@ -14,7 +14,9 @@ impl Session {
         let encoding = self.standing()?.encoding;
         let text = encoding.decode(text)?;
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
-        let mut outcome = rewrite::split(&text)?.into_iter().try_for_each(|statement| self.add_to_query(statement, &mut sql, &mut replies));
+        let mut outcome = rewrite::split(&text)?
+            .into_iter()
+            .try_for_each(|statement| self.add_to_query(statement, &mut sql, &mut replies));
         if let Err(Stop::Refuse(error)) = outcome {
             // The statements before it run, as they would before any other error.
             self.log_refusal(&error);
@@ -36,18 +38,30 @@ impl Session {
         let standing = self.standing()?;
         let (rewritten, values) = self.rewrite(&standing, statement, &[], false)?;
         let plan = &rewritten.plan;
-        let changes = self.changes(plan, |number| Err(SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${number}"))))?;
+        let changes = self.changes(plan, |number| {
+            Err(SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${number}")))
+        })?;
         let main = self.reset_statement(plan, &changes).map_or_else(|| rewritten.with_values(&values), Ok)?;
         let mut steps = vec![(main, Shown::All)];
         if let Effect::CopyIn(Some(staging)) = &plan.effect {
-            let [create, insert, drop] = [&staging.create, &staging.insert, &staging.drop].map(|it| it.with_values(&values, &[]));
+            let [create, insert, drop] =
+                [&staging.create, &staging.insert, &staging.drop].map(|it| it.with_values(&values, &[]));
             let copy = steps.pop().map(|(sql, _)| sql).unwrap_or_default();
-            steps = vec![(create?, Shown::Nothing), (copy, Shown::HoldingTag), (insert?, Shown::Nothing), (drop?, Shown::HeldTag)];
+            steps = vec![
+                (create?, Shown::Nothing),
+                (copy, Shown::HoldingTag),
+                (insert?, Shown::Nothing),
+                (drop?, Shown::HeldTag),
+            ];
         }
         let mut undo = self.apply(plan, &changes, &standing)?;
         for (step, shown) in steps {
             sql.append(step);
-            replies.push(Reply { shown, undo: std::mem::take(&mut undo), ..Reply::to(Awaits::Statement).about(plan, &standing.access) });
+            replies.push(Reply {
+                shown,
+                undo: std::mem::take(&mut undo),
+                ..Reply::to(Awaits::Statement).about(plan, &standing.access)
+            });
         }
         Ok(())
     }

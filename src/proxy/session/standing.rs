@@ -34,7 +34,10 @@ impl Standing {
     }
 
     pub fn allows(&self, plan: &Plan) -> SqlResult<()> {
-        let is_remedy = matches!(plan.effect, Effect::Transaction(_) | Effect::Set(_) | Effect::ResetAll | Effect::DiscardAll | Effect::Deallocate(_));
+        let is_remedy = matches!(
+            plan.effect,
+            Effect::Transaction(_) | Effect::Set(_) | Effect::ResetAll | Effect::DiscardAll | Effect::Deallocate(_)
+        );
         self.problem.clone().filter(|_| !is_remedy).map_or(Ok(()), Err)
     }
 }
@@ -54,7 +57,8 @@ impl UserValues {
 impl Values for UserValues {
     fn value(&self, placeholder: Option<Placeholder>) -> SqlResult<&str> {
         let Some(Placeholder::Construct { id, column }) = placeholder else { return self.access.value(placeholder) };
-        let computed = self.constructs.iter().find(|(it, _)| *it == id).and_then(|(_, it)| it.columns.as_ref()?.get(column));
+        let computed =
+            self.constructs.iter().find(|(it, _)| *it == id).and_then(|(_, it)| it.columns.as_ref()?.get(column));
         computed.map(String::as_str).ok_or_else(|| SqlError::internal("a construct was not computed"))
     }
 }
@@ -69,7 +73,9 @@ impl Session {
     pub(super) fn standing(&mut self) -> Step<Arc<Standing>> {
         let rules = self.proxy.rules.load();
         let is_current = |it: &&Arc<Standing>| {
-            it.is_for(self.settings.current()) && it.access.rules.version == rules.version && it.expires.is_none_or(|at| at > SystemTime::now())
+            it.is_for(self.settings.current())
+                && it.access.rules.version == rules.version
+                && it.expires.is_none_or(|at| at > SystemTime::now())
         };
         if let Some(standing) = self.standing.as_ref().filter(is_current) {
             return Ok(Arc::clone(standing));
@@ -110,9 +116,11 @@ impl Session {
 
     fn identity(&self, rules: &Rules, settings: &SettingValues) -> Step<(Identity, Option<SystemTime>)> {
         let own = settings.iter().filter(|(_, value)| !value.is_empty());
-        let requested: Requested = own.filter_map(|(name, value)| Some((name.strip_prefix("rowgate.")?.to_owned(), value.clone()))).collect();
+        let requested: Requested =
+            own.filter_map(|(name, value)| Some((name.strip_prefix("rowgate.")?.to_owned(), value.clone()))).collect();
         let token = requested.get(TOKEN).or(self.login_token.as_ref()).filter(|_| rules.policy.tokens.is_some());
-        let verified = match token.map(|token| self.proxy.secrets.load().verify_token(&rules.policy, token)).transpose() {
+        let verified = match token.map(|token| self.proxy.secrets.load().verify_token(&rules.policy, token)).transpose()
+        {
             Err(TokenError::UnknownKey) if !self.fetched.token_keys => return Err(Stop::Wait(Wait::TokenKeys)),
             other => other.map_err(SqlError::from)?,
         };
@@ -153,13 +161,33 @@ impl Session {
     }
 
     /// Rewrites without the user's values, which only running the statement needs.
-    pub(super) fn plan<'s>(&self, standing: &Standing, sql: &'s str, types: &[Oid], trusts_patterns: bool, inlined: &[usize]) -> SqlResult<Rewritten<'s>> {
-        let request = Request { parameter_types: types, trusts_patterns, inlined_constructs: inlined, prepared: self, ..Request::new(&standing.access, &standing.path, Style::Wire) };
-        let rewritten = self.proxy.rewriter.rewrite(request, sql).map_err(|error| standing.problem.clone().unwrap_or(error))?;
+    pub(super) fn plan<'s>(
+        &self,
+        standing: &Standing,
+        sql: &'s str,
+        types: &[Oid],
+        trusts_patterns: bool,
+        inlined: &[usize],
+    ) -> SqlResult<Rewritten<'s>> {
+        let request = Request {
+            parameter_types: types,
+            trusts_patterns,
+            inlined_constructs: inlined,
+            prepared: self,
+            ..Request::new(&standing.access, &standing.path, Style::Wire)
+        };
+        let rewritten =
+            self.proxy.rewriter.rewrite(request, sql).map_err(|error| standing.problem.clone().unwrap_or(error))?;
         standing.allows(&rewritten.plan).map(|()| rewritten)
     }
 
-    pub(super) fn rewrite<'s>(&self, standing: &Standing, sql: &'s str, types: &[Oid], trusts_patterns: bool) -> Step<(Rewritten<'s>, UserValues)> {
+    pub(super) fn rewrite<'s>(
+        &self,
+        standing: &Standing,
+        sql: &'s str,
+        types: &[Oid],
+        trusts_patterns: bool,
+    ) -> Step<(Rewritten<'s>, UserValues)> {
         let mut inlined = Vec::new();
         'again: loop {
             let rewritten = self.plan(standing, sql, types, trusts_patterns, &inlined)?;

@@ -17,7 +17,9 @@ impl Walker<'_> {
         let value = self.optional(&mut cast.arg)?;
         let from = value.of_type;
         let mut facts = Facts { of_type: to.map_or(Type::Unsure, Type::Known), omitted: false, ..value };
-        let Some(to) = to.filter(|to| self.catalog.type_kind(*to) != Some(TypeKind::Domain) || from == Type::Known(*to)) else {
+        let Some(to) =
+            to.filter(|to| self.catalog.type_kind(*to) != Some(TypeKind::Domain) || from == Type::Known(*to))
+        else {
             // A domain's checks run with the statement, even on a constant.
             return Ok(self.risky(Facts { varies: facts.varies.max(Varies::PerRun), ..facts }));
         };
@@ -55,7 +57,8 @@ impl Walker<'_> {
         let written = build::as_words(&name.names);
         let (schema, own) = self.split_name(&written)?;
         let Some(found) = self.path().schemas(schema).find_map(|schema| self.catalog.type_in(schema, own)) else {
-            let missing = SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("type \"{}\" does not exist", written.join(".")));
+            let missing =
+                SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("type \"{}\" does not exist", written.join(".")));
             return if self.author == Author::Client { Ok(None) } else { Err(missing) };
         };
         if found.oid == oids::BPCHAR && name.typmods.is_empty() {

@@ -22,7 +22,9 @@ impl Walker<'_> {
             let at = self.named_item(&names)?;
             return self.whole_row(at).map(|(facts, node)| (facts, Some(node)));
         }
-        let Some((name, qualifiers)) = names.split_last() else { return Err(SqlError::internal("an empty column reference")) };
+        let Some((name, qualifiers)) = names.split_last() else {
+            return Err(SqlError::internal("an empty column reference"));
+        };
         if qualifiers.is_empty() {
             return self.bare_name(name);
         }
@@ -46,9 +48,12 @@ impl Walker<'_> {
         let is_ghost = self.ghost_columns.contains(name) || name.starts_with(self.prefix);
         let (mut facts, node) = match (found, self.find_item(None, name)) {
             (Some((at, found)), _) => {
-                let is_plain = matches!(&found, Match::Column(it) if it.stand_in.is_none() && !self.is_regrouped(at, it.cell));
+                let is_plain =
+                    matches!(&found, Match::Column(it) if it.stand_in.is_none() && !self.is_regrouped(at, it.cell));
                 // A policy's columns are always qualified, so that no other table can take them over.
-                if is_plain && !is_ghost && (self.author != Author::Policy || self.item(at)?.printed.is_empty())
+                if is_plain
+                    && !is_ghost
+                    && (self.author != Author::Policy || self.item(at)?.printed.is_empty())
                     && let Match::Column(column) = &found
                 {
                     self.note_after_grouping(at, column.cell, || build::column(&[name]));
@@ -84,7 +89,8 @@ impl Walker<'_> {
                 stand_in.clone()
             }
             (None, Some(owner)) if self.item(at)?.printed.is_empty() => {
-                let unreachable = || SqlError::unsupported(format!("the column \"{name}\" here without a table's name"));
+                let unreachable =
+                    || SqlError::unsupported(format!("the column \"{name}\" here without a table's name"));
                 if owner.name.is_none() {
                     self.needs.add(Need::NameJoins);
                 }
@@ -104,13 +110,16 @@ impl Walker<'_> {
     }
 
     fn system_column(&mut self, at: Address, part: Part, name: &str) -> SqlResult<(Facts, Node)> {
-        let of_type = oids::SYSTEM_COLUMNS.iter().find(|(it, _)| *it == name).map_or(Type::Unsure, |(_, oid)| Type::Known(*oid));
+        let of_type =
+            oids::SYSTEM_COLUMNS.iter().find(|(it, _)| *it == name).map_or(Type::Unsure, |(_, oid)| Type::Known(*oid));
         let cell = self.item(at)?.source.map(|source| Cell { source, part });
         let facts = self.read(at, &Column { cell, ..Column::new(name, Facts::per_run(of_type)) })?;
         let node = match cell.map(|cell| self.source(cell.source).map(|it| (cell, &it.kind))).transpose()? {
             Some((cell, SourceKind::Subquery)) => self.extra_column(cell.source, Extra::Value(part)),
             Some((_, SourceKind::SealedSubquery)) => {
-                return Err(SqlError::unsupported(format!("the system column \"{name}\" of a restricted table in a join with an alias")));
+                return Err(SqlError::unsupported(format!(
+                    "the system column \"{name}\" of a restricted table in a join with an alias"
+                )));
             }
             _ => build::column(&[&self.qualifier(at)?, name]),
         };
@@ -127,7 +136,8 @@ impl Walker<'_> {
         }
         let (facts, row) = self.whole_row(at)?;
         let funcformat = pb::CoercionForm::CoerceExplicitCall.into();
-        let mut call = pb::FuncCall { funcname: build::words(&[name]), args: vec![row], funcformat, ..Default::default() };
+        let mut call =
+            pb::FuncCall { funcname: build::words(&[name]), args: vec![row], funcformat, ..Default::default() };
         let facts = self.resolved_call(&mut call, vec![facts])?.0;
         Ok((facts, build::node(NodeEnum::FuncCall(Box::new(call)))))
     }
@@ -158,7 +168,10 @@ impl Walker<'_> {
                 }
             }
             // Alone in a target list, `name.*` would spread into columns.
-            _ if self.ghost_columns.contains(name.as_str()) || self.find_column(&name, &mut Vec::new())?.is_some() || self.author == Author::Policy => {
+            _ if self.ghost_columns.contains(name.as_str())
+                || self.find_column(&name, &mut Vec::new())?.is_some()
+                || self.author == Author::Policy =>
+            {
                 let args = vec![build::star(Some(&name))];
                 build::node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr { args, ..Default::default() })))
             }
@@ -170,7 +183,8 @@ impl Walker<'_> {
     /// A record whose fields have these names.
     fn record(&self, fields: Vec<Node>) -> Node {
         let name = self.made_up("record");
-        let from = build::derived(build::query(build::select(fields, Vec::new())), build::alias(&name, Vec::new()), false);
+        let from =
+            build::derived(build::query(build::select(fields, Vec::new())), build::alias(&name, Vec::new()), false);
         build::scalar(build::select(vec![build::target("", build::column(&[&name]))], vec![from]))
     }
 
@@ -204,18 +218,27 @@ impl Walker<'_> {
         reference.location = HANDLED;
         let level = self.level_number();
         let items: Vec<Address> = match build::as_words(&reference.fields).as_slice() {
-            [] => self.level().visible().filter(|(_, it)| !it.needs_name).map(|(position, _)| Address { level, position }).collect(),
+            [] => self
+                .level()
+                .visible()
+                .filter(|(_, it)| !it.needs_name)
+                .map(|(position, _)| Address { level, position })
+                .collect(),
             names => vec![self.named_item(names)?],
         };
         let mut is_spelled_out = reference.fields.len() > 1;
         for at in &items {
-            is_spelled_out |= self.item(*at)?.differs;
+            let item = self.item(*at)?;
+            is_spelled_out |= item.differs || item.columns.iter().any(|it| self.is_regrouped(*at, it.cell));
         }
         let (mut columns, mut nodes) = (Vec::new(), Vec::new());
         for at in items {
             let item = self.item(at)?.clone();
             let is_regrouped = item.columns.iter().any(|it| self.is_regrouped(at, it.cell));
-            let by_column = is_spelled_out && (item.differs || is_regrouped || item.printed.is_empty() && item.columns.iter().any(|it| it.owner.is_some()));
+            let by_column = is_spelled_out
+                && (item.differs
+                    || is_regrouped
+                    || item.printed.is_empty() && item.columns.iter().any(|it| it.owner.is_some()));
             if is_spelled_out && !by_column {
                 if item.printed.is_empty() {
                     self.needs.add(Need::Rename(item.id));
@@ -243,7 +266,12 @@ impl Walker<'_> {
             [name] => (None, name),
             [schema, name] => (Some(*schema), name),
             [database, schema, name] => (Some(self.check_database(database, names).map(|()| *schema)?), name),
-            _ => return Err(SqlError::syntax(format!("improper qualified name (too many dotted names): {}", names.join(".")))),
+            _ => {
+                return Err(SqlError::syntax(format!(
+                    "improper qualified name (too many dotted names): {}",
+                    names.join(".")
+                )));
+            }
         };
         self.find_item(schema, name)?.ok_or_else(|| {
             let mut items = self.levels.iter().flat_map(|level| &level.items);
@@ -257,7 +285,10 @@ impl Walker<'_> {
         if database.is_empty() || database == self.catalog.snapshot.database {
             return Ok(());
         }
-        Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, format!("cross-database references are not implemented: {}", names.join("."))))
+        Err(SqlError::new(
+            sqlstate::FEATURE_NOT_SUPPORTED,
+            format!("cross-database references are not implemented: {}", names.join(".")),
+        ))
     }
 
     fn unknown_column(&self, at: Option<Address>, name: &str) -> SqlError {

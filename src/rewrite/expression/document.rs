@@ -13,8 +13,12 @@ impl Walker<'_> {
             Some(NodeEnum::XmlExpr(it)) => {
                 let mut parts = self.each(&mut it.args)?;
                 for argument in &mut it.named_args {
-                    let Some(NodeEnum::ResTarget(named)) = &mut argument.node else { return Err(unknown_kind(argument)) };
-                    if named.name.is_empty() && named.val.as_ref().is_some_and(|it| matches!(it.node, Some(NodeEnum::ColumnRef(_)))) {
+                    let Some(NodeEnum::ResTarget(named)) = &mut argument.node else {
+                        return Err(unknown_kind(argument));
+                    };
+                    if named.name.is_empty()
+                        && named.val.as_ref().is_some_and(|it| matches!(it.node, Some(NodeEnum::ColumnRef(_))))
+                    {
                         // The element is named after the column, which may be printed as something else.
                         named.name = named.val.as_deref().and_then(super::output_name).unwrap_or_default();
                     }
@@ -29,10 +33,16 @@ impl Walker<'_> {
             Some(NodeEnum::JsonIsPredicate(it)) => (vec![self.optional(&mut it.expr)?], None),
             Some(NodeEnum::JsonObjectConstructor(it)) => (self.each(&mut it.exprs)?, returned(&mut it.output)),
             Some(NodeEnum::JsonArrayConstructor(it)) => (self.each(&mut it.exprs)?, returned(&mut it.output)),
-            Some(NodeEnum::JsonArrayQueryConstructor(it)) => (vec![self.subquery(&mut it.query, false)?.0], returned(&mut it.output)),
-            Some(NodeEnum::JsonParseExpr(it)) => (vec![self.json_value(it.expr.as_deref_mut())?], returned(&mut it.output)),
+            Some(NodeEnum::JsonArrayQueryConstructor(it)) => {
+                (vec![self.subquery(&mut it.query, false)?.0], returned(&mut it.output))
+            }
+            Some(NodeEnum::JsonParseExpr(it)) => {
+                (vec![self.json_value(it.expr.as_deref_mut())?], returned(&mut it.output))
+            }
             Some(NodeEnum::JsonScalarExpr(it)) => (vec![self.optional(&mut it.expr)?], returned(&mut it.output)),
-            Some(NodeEnum::JsonSerializeExpr(it)) => (vec![self.json_value(it.expr.as_deref_mut())?], returned(&mut it.output)),
+            Some(NodeEnum::JsonSerializeExpr(it)) => {
+                (vec![self.json_value(it.expr.as_deref_mut())?], returned(&mut it.output))
+            }
             Some(NodeEnum::JsonFuncExpr(it)) => {
                 let mut parts = self.each(&mut it.passing)?;
                 parts.extend([self.json_value(it.context_item.as_deref_mut())?, self.optional(&mut it.pathspec)?]);
@@ -45,7 +55,9 @@ impl Walker<'_> {
             }
             Some(NodeEnum::JsonArrayAgg(it)) => {
                 let argument = &mut it.arg;
-                self.json_aggregate(it.constructor.as_deref_mut(), |walker| Ok(vec![walker.json_value(argument.as_deref_mut())?]))?
+                self.json_aggregate(it.constructor.as_deref_mut(), |walker| {
+                    Ok(vec![walker.json_value(argument.as_deref_mut())?])
+                })?
             }
             _ => return Err(unknown_kind(node)),
         };
@@ -63,7 +75,10 @@ impl Walker<'_> {
         Ok(vec![self.optional(&mut pair.key)?, self.json_value(pair.value.as_deref_mut())?])
     }
 
-    pub fn json_behaviours<const N: usize>(&mut self, behaviours: [&mut Option<Box<pb::JsonBehavior>>; N]) -> SqlResult<Vec<Facts>> {
+    pub fn json_behaviours<const N: usize>(
+        &mut self,
+        behaviours: [&mut Option<Box<pb::JsonBehavior>>; N],
+    ) -> SqlResult<Vec<Facts>> {
         behaviours.into_iter().flatten().map(|it| self.optional(&mut it.expr)).collect()
     }
 

@@ -55,15 +55,26 @@ impl<'a> Walker<'a> {
     }
 
     /// Checks a call whose arguments have been walked, and names its schema.
-    pub fn resolved_call(&mut self, call: &mut pb::FuncCall, arguments: Vec<Facts>) -> SqlResult<(Facts, Vec<&'a Function>)> {
+    pub fn resolved_call(
+        &mut self,
+        call: &mut pb::FuncCall,
+        arguments: Vec<Facts>,
+    ) -> SqlResult<(Facts, Vec<&'a Function>)> {
         call.location = HANDLED;
         let written = build::as_words(&call.funcname);
         let (schema, name) = self.split_name(&written)?;
-        let is_positional = !call.func_variadic && !call.agg_within_group && !call.args.iter().any(|it| matches!(it.node, Some(NodeEnum::NamedArgExpr(_))));
-        let types: Vec<Type> = arguments.iter().map(|it| if is_positional { it.of_type } else { Type::Unsure }).collect();
+        let is_positional = !call.func_variadic
+            && !call.agg_within_group
+            && !call.args.iter().any(|it| matches!(it.node, Some(NodeEnum::NamedArgExpr(_))));
+        let types: Vec<Type> =
+            arguments.iter().map(|it| if is_positional { it.of_type } else { Type::Unsure }).collect();
         let count = types.len() + if call.agg_within_group { call.agg_order.len() } else { 0 };
         let named: Vec<&Function> = self.visible_functions(schema, name).collect();
-        let exact = named.iter().find(|it| !it.variadic && it.arguments.iter().map(|oid| Type::Known(*oid)).eq(types.iter().copied()) && count == types.len());
+        let exact = named.iter().find(|it| {
+            !it.variadic
+                && it.arguments.iter().map(|oid| Type::Known(*oid)).eq(types.iter().copied())
+                && count == types.len()
+        });
         let mut possible: Vec<&Function> = match exact {
             Some(exact) => vec![exact],
             None => named.iter().copied().filter(|it| it.accepts(count) && self.might_take(it, &types)).collect(),
@@ -74,11 +85,16 @@ impl<'a> Walker<'a> {
             let is_type = self.path().schemas(schema).any(|schema| self.catalog.type_in(schema, name).is_some());
             let is_field = matches!(types.as_slice(), [Type::Known(oid)] if *oid == oids::RECORD || self.catalog.composite(*oid).is_some());
             if named.is_empty() && !(count == 1 && (is_type || is_field)) {
-                return Err(SqlError::new(sqlstate::UNDEFINED_FUNCTION, format!("function {}() does not exist", written.join("."))));
+                return Err(SqlError::new(
+                    sqlstate::UNDEFINED_FUNCTION,
+                    format!("function {}() does not exist", written.join(".")),
+                ));
             }
             possible = named;
         }
-        if let Some(closed) = possible.iter().copied().find(|it| self.author != Author::Policy && !self.access.may_call(it)) {
+        if let Some(closed) =
+            possible.iter().copied().find(|it| self.author != Author::Policy && !self.access.may_call(it))
+        {
             // An overload of the database's own must not take a built-in function away from everyone.
             possible.retain(|it| it.name.schema == "pg_catalog" && closed.name.schema != "pg_catalog");
             if possible.is_empty() || is_unmatched || !possible.iter().all(|it| self.access.may_call(it)) {
@@ -91,7 +107,9 @@ impl<'a> Walker<'a> {
                     call.funcname = build::words(&[&first.name.schema, &first.name.name]);
                 }
             } else if self.author != Author::Client && !self.request.path.is_usual() {
-                return Err(SqlError::unsupported(format!("this search_path, which changes what {name}() means in a policy or view")));
+                return Err(SqlError::unsupported(format!(
+                    "this search_path, which changes what {name}() means in a policy or view"
+                )));
             }
         }
         if possible.iter().any(|it| it.name.name == "extract") {
@@ -104,23 +122,51 @@ impl<'a> Walker<'a> {
 
     fn call_facts(&mut self, possible: &[&Function], call: &pb::FuncCall, arguments: Vec<Facts>) -> Facts {
         let types: Vec<Type> = arguments.iter().map(|it| it.of_type).collect();
-        let is_text = |of_type: &Type| of_type.adapts() || of_type.known().is_some_and(|oid| matches!(self.catalog.base_type(oid), oids::TEXT | oids::VARCHAR));
+        let is_text = |of_type: &Type| {
+            of_type.adapts()
+                || of_type.known().is_some_and(|oid| matches!(self.catalog.base_type(oid), oids::TEXT | oids::VARCHAR))
+        };
         // Among overloads, the server takes strings as text.
-        let as_text = possible.iter().find(|it| it.arguments.len() == types.len() && it.arguments.iter().zip(&types).all(|(oid, of_type)| *of_type == Type::Known(*oid) || *oid == oids::TEXT && is_text(of_type)));
-        let possible = as_text.map_or(possible, std::slice::from_ref);
-        let of_type = possible.first().and_then(|first| self.return_type(first, &types)).filter(|oid| possible.iter().all(|it| self.return_type(it, &types) == Some(*oid)));
-        let are_constant = |count: usize| arguments.iter().take(count).all(|it| it.varies == Varies::Never);
-        let is_safe = !possible.is_empty() && possible.iter().all(|it| match it.name.name.as_str() {
-            _ if !it.is_builtin() => false,
-            name if it.kind == FunctionKind::Aggregate => COUNTING.contains(&name),
-            "now" | "statement_timestamp" | "transaction_timestamp" | "row_number" | "rank" | "dense_rank" => true,
-            "unnest" => types.iter().all(|it| it.known().is_some()),
-            // An index on this expression has computed it for every row.
-            "to_tsvector" => types.len() == 2 && are_constant(1) && types.last().is_some_and(is_text) && call.args.last().is_some_and(|it| matches!(it.node, Some(NodeEnum::ColumnRef(_)))),
-            _ => safe_list::is_safe_text_function(it) && matches!(types.as_slice(), [only] if is_text(only)),
+        let as_text = possible.iter().find(|it| {
+            it.arguments.len() == types.len()
+                && it
+                    .arguments
+                    .iter()
+                    .zip(&types)
+                    .all(|(oid, of_type)| *of_type == Type::Known(*oid) || *oid == oids::TEXT && is_text(of_type))
         });
+        let possible = as_text.map_or(possible, std::slice::from_ref);
+        let of_type = possible
+            .first()
+            .and_then(|first| self.return_type(first, &types))
+            .filter(|oid| possible.iter().all(|it| self.return_type(it, &types) == Some(*oid)));
+        let are_constant = |count: usize| arguments.iter().take(count).all(|it| it.varies == Varies::Never);
+        let is_safe = !possible.is_empty()
+            && possible.iter().all(|it| match it.name.name.as_str() {
+                _ if !it.is_builtin() => false,
+                name if it.kind == FunctionKind::Aggregate => COUNTING.contains(&name),
+                "now" | "statement_timestamp" | "transaction_timestamp" | "row_number" | "rank" | "dense_rank" => true,
+                "unnest" => types.iter().all(|it| it.known().is_some()),
+                // An index on this expression has computed it for every row.
+                "to_tsvector" => {
+                    types.len() == 2
+                        && are_constant(1)
+                        && types.last().is_some_and(is_text)
+                        && call.args.last().is_some_and(|it| matches!(it.node, Some(NodeEnum::ColumnRef(_))))
+                }
+                _ => safe_list::is_safe_text_function(it) && matches!(types.as_slice(), [only] if is_text(only)),
+            });
         let mut facts = Facts::of(of_type.map_or(Type::Unsure, Type::Known), arguments);
-        let volatility = possible.iter().map(|it| if it.returns_set || it.kind != FunctionKind::Function { it.volatility.max(Volatility::Stable) } else { it.volatility }).max();
+        let volatility = possible
+            .iter()
+            .map(|it| {
+                if it.returns_set || it.kind != FunctionKind::Function {
+                    it.volatility.max(Volatility::Stable)
+                } else {
+                    it.volatility
+                }
+            })
+            .max();
         facts.varies = facts.varies.max(volatility.unwrap_or(Volatility::Stable).into());
         if is_safe && facts.collated < Collated::Unpredictably { facts } else { self.risky(facts) }
     }
@@ -130,7 +176,9 @@ impl<'a> Walker<'a> {
         if self.catalog.type_kind(function.returns) != Some(TypeKind::Pseudo) || function.returns == oids::RECORD {
             return Some(function.returns);
         }
-        let given = |parameter: Oid| function.arguments.iter().zip(types).filter(|(oid, _)| **oid == parameter).find_map(|(_, it)| it.known());
+        let given = |parameter: Oid| {
+            function.arguments.iter().zip(types).filter(|(oid, _)| **oid == parameter).find_map(|(_, it)| it.known())
+        };
         match function.returns {
             oids::ANYELEMENT => given(oids::ANYELEMENT).or_else(|| self.catalog.element_type(given(oids::ANYARRAY)?)),
             oids::ANYARRAY | oids::ANYENUM => given(function.returns).map(|oid| self.catalog.base_type(oid)),
@@ -141,13 +189,22 @@ impl<'a> Walker<'a> {
     pub fn visible_functions(&self, schema: Option<&str>, name: &str) -> impl Iterator<Item = &'a Function> + use<'a> {
         let named = self.catalog.functions_named(name);
         let schemas = self.path().schemas(schema);
-        schemas.flat_map(|schema| named.clone().filter(move |it| it.name.schema == schema)).collect::<Vec<_>>().into_iter()
+        schemas
+            .flat_map(|schema| named.clone().filter(move |it| it.name.schema == schema))
+            .collect::<Vec<_>>()
+            .into_iter()
     }
 
     fn might_take(&self, function: &Function, types: &[Type]) -> bool {
         // A procedure's OUT arguments stand among the others.
-        let fixed = if function.kind == FunctionKind::Procedure && !function.outputs.is_empty() { 0 } else { function.arguments.len() - usize::from(function.variadic).min(function.arguments.len()) };
-        let fits = |(parameter, of_type): (&Oid, &Type)| of_type.known().is_none_or(|oid| safe_list::might_convert(self.catalog, oid, *parameter));
+        let fixed = if function.kind == FunctionKind::Procedure && !function.outputs.is_empty() {
+            0
+        } else {
+            function.arguments.len() - usize::from(function.variadic).min(function.arguments.len())
+        };
+        let fits = |(parameter, of_type): (&Oid, &Type)| {
+            of_type.known().is_none_or(|oid| safe_list::might_convert(self.catalog, oid, *parameter))
+        };
         function.arguments.iter().zip(types).take(fixed).all(fits)
     }
 
@@ -157,7 +214,8 @@ impl<'a> Walker<'a> {
 
     /// `(value).name` calls `name(value)` unless the value has such a field.
     pub fn check_field_call(&mut self, name: &str, of_type: Type) -> SqlResult<Varies> {
-        let possible: Vec<&Function> = self.visible_functions(None, name).filter(|it| it.accepts(1) && self.might_take(it, &[of_type])).collect();
+        let possible: Vec<&Function> =
+            self.visible_functions(None, name).filter(|it| it.accepts(1) && self.might_take(it, &[of_type])).collect();
         if let Some(closed) = possible.iter().find(|it| self.author != Author::Policy && !self.access.may_call(it)) {
             return Err(self.access.denied_function(closed));
         }
@@ -180,7 +238,11 @@ impl<'a> Walker<'a> {
         keys.iter_mut().map(|key| self.sort_key(key, Self::expression)).collect()
     }
 
-    pub fn sort_key(&mut self, key: &mut Node, walk: impl FnOnce(&mut Self, &mut Node) -> SqlResult<Facts>) -> SqlResult<Facts> {
+    pub fn sort_key(
+        &mut self,
+        key: &mut Node,
+        walk: impl FnOnce(&mut Self, &mut Node) -> SqlResult<Facts>,
+    ) -> SqlResult<Facts> {
         let Some(NodeEnum::SortBy(sort)) = &mut key.node else { return Err(unknown_kind(key)) };
         let facts = walk(self, sort.node.get_or_insert_default())?;
         if !sort.use_op.is_empty() {

@@ -55,7 +55,9 @@ impl Walker<'_> {
                 continue;
             };
             columns.extend(spread);
-            let value = |mut it: Node| build::as_target(&mut it).and_then(|target| target.val.take()).map_or(it, |value| *value);
+            let value = |mut it: Node| {
+                build::as_target(&mut it).and_then(|target| target.val.take()).map_or(it, |value| *value)
+            };
             nodes.extend(printed.unwrap_or_else(|| vec![node]).into_iter().map(value));
         }
         Ok(columns)
@@ -66,11 +68,17 @@ impl Walker<'_> {
     pub fn spread(&mut self, node: &mut Node) -> SqlResult<Option<(Vec<Column>, Option<Vec<Node>>)>> {
         self.simplify_field_access(node)?;
         match &mut node.node {
-            Some(NodeEnum::ColumnRef(reference)) if reference.fields.last().is_some_and(build::is_star) => self.star(reference).map(Some),
+            Some(NodeEnum::ColumnRef(reference)) if reference.fields.last().is_some_and(build::is_star) => {
+                self.star(reference).map(Some)
+            }
             Some(NodeEnum::AIndirection(access)) if access.indirection.last().is_some_and(build::is_star) => {
                 let facts = self.indirection(access)?;
                 let columns = match facts.of_type.known().and_then(|oid| self.catalog.composite(oid)) {
-                    Some(row) => row.columns.iter().map(|it| Column::new(&it.name, Facts { of_type: Type::Known(it.type_oid), ..facts.clone() })).collect(),
+                    Some(row) => row
+                        .columns
+                        .iter()
+                        .map(|it| Column::new(&it.name, Facts { of_type: Type::Known(it.type_oid), ..facts.clone() }))
+                        .collect(),
                     None => vec![Column::wildcard(facts)],
                 };
                 Ok(Some((columns, None)))
@@ -138,8 +146,12 @@ impl Walker<'_> {
 
     fn parameter(&mut self, parameter: &mut pb::ParamRef) -> SqlResult<(Facts, Option<Node>)> {
         parameter.location = HANDLED;
-        let missing = || SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${}", parameter.number));
-        let number = usize::try_from(parameter.number).ok().filter(|it| (1..=MAX_PARAMETERS).contains(it) || self.author == Author::Policy).ok_or_else(missing)?;
+        let missing =
+            || SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${}", parameter.number));
+        let number = usize::try_from(parameter.number)
+            .ok()
+            .filter(|it| (1..=MAX_PARAMETERS).contains(it) || self.author == Author::Policy)
+            .ok_or_else(missing)?;
         if self.author == Author::Policy {
             return self.placeholder(number).map(|(facts, node)| (facts, Some(node)));
         }
@@ -228,8 +240,11 @@ impl Walker<'_> {
         }
         let Some(at) = self.find_item(None, name)? else { return Ok(()) };
         let item = self.item(at)?;
-        let omits_fields = item.source.is_some() && item.relation.is_some_and(|it| it.columns.len() > item.columns.len());
-        if omits_fields && access.indirection.first().is_some_and(|it| build::is_star(it) || build::as_word(it).is_some()) {
+        let omits_fields =
+            item.source.is_some() && item.relation.is_some_and(|it| it.columns.len() > item.columns.len());
+        if omits_fields
+            && access.indirection.first().is_some_and(|it| build::is_star(it) || build::as_word(it).is_some())
+        {
             let fields = vec![build::word(name), access.indirection.remove(0)];
             let column = build::node(NodeEnum::ColumnRef(pb::ColumnRef { fields, location: -1 }));
             if access.indirection.is_empty() { *node = column } else { access.arg = build::boxed(column) }
@@ -249,7 +264,9 @@ impl Walker<'_> {
             match &mut step.node {
                 Some(NodeEnum::AStar(_)) => {}
                 Some(NodeEnum::String(name)) => match row.and_then(|row| row.column(&name.sval)) {
-                    Some(field) => (facts.of_type, facts.collated) = (Type::Known(field.type_oid), Collated::Unpredictably),
+                    Some(field) => {
+                        (facts.of_type, facts.collated) = (Type::Known(field.type_oid), Collated::Unpredictably)
+                    }
                     None => {
                         facts.varies = facts.varies.max(self.check_field_call(&name.sval, facts.of_type)?);
                         facts = self.risky(Facts { of_type: Type::Unsure, ..facts });
@@ -258,8 +275,10 @@ impl Walker<'_> {
                 Some(NodeEnum::AIndices(indices)) => {
                     facts.absorb(self.optional(&mut indices.lidx)?);
                     facts.absorb(self.optional(&mut indices.uidx)?);
-                    let array = facts.of_type.known().filter(|oid| self.catalog.type_kind(*oid) == Some(TypeKind::Array));
-                    let of_type = array.and_then(|oid| if indices.is_slice { Some(oid) } else { self.catalog.element_type(oid) });
+                    let array =
+                        facts.of_type.known().filter(|oid| self.catalog.type_kind(*oid) == Some(TypeKind::Array));
+                    let of_type =
+                        array.and_then(|oid| if indices.is_slice { Some(oid) } else { self.catalog.element_type(oid) });
                     facts = self.risky(Facts { of_type: of_type.map_or(Type::Unsure, Type::Known), ..facts });
                 }
                 _ => return Err(unknown_kind(step)),
@@ -278,7 +297,9 @@ pub fn constant_facts(constant: &pb::AConst) -> Facts {
         Some(Val::Ival(_)) => Facts::typed(oids::INT4),
         Some(Val::Fval(number)) if number.fval.parse::<i32>().is_ok() => Facts::typed(oids::INT4),
         Some(Val::Fval(number)) if number.fval.parse::<i64>().is_ok() => Facts::typed(oids::INT8),
-        Some(Val::Fval(number)) if !number.fval.contains(['x', 'X', 'o', 'O', 'b', 'B', '_']) => Facts::typed(oids::NUMERIC),
+        Some(Val::Fval(number)) if !number.fval.contains(['x', 'X', 'o', 'O', 'b', 'B', '_']) => {
+            Facts::typed(oids::NUMERIC)
+        }
         Some(Val::Boolval(_)) => Facts::typed(oids::BOOL),
         Some(Val::Fval(_) | Val::Bsval(_)) => Facts::default(),
         Some(Val::Sval(_)) | None => Facts { of_type: Type::Literal, ..Facts::default() },
@@ -291,7 +312,12 @@ fn sql_value_type(operation: pb::SqlValueFunctionOp) -> Type {
         Op::SvfopCurrentDate => Type::Known(oids::DATE),
         Op::SvfopCurrentTimestamp | Op::SvfopCurrentTimestampN => Type::Known(oids::TIMESTAMPTZ),
         Op::SvfopLocaltimestamp | Op::SvfopLocaltimestampN => Type::Known(oids::TIMESTAMP),
-        Op::SvfopCurrentRole | Op::SvfopCurrentUser | Op::SvfopUser | Op::SvfopSessionUser | Op::SvfopCurrentCatalog | Op::SvfopCurrentSchema => Type::Known(oids::NAME),
+        Op::SvfopCurrentRole
+        | Op::SvfopCurrentUser
+        | Op::SvfopUser
+        | Op::SvfopSessionUser
+        | Op::SvfopCurrentCatalog
+        | Op::SvfopCurrentSchema => Type::Known(oids::NAME),
         _ => Type::Unsure,
     }
 }

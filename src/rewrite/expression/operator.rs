@@ -45,7 +45,9 @@ pub struct Verdict {
 impl<'a> Walker<'a> {
     pub fn operator_expression(&mut self, node: &mut Node) -> SqlResult<Comparison> {
         self.compare_with_cached_construct(node);
-        if self.author != Author::Client && !self.request.path.starts_with_builtins() || self.author == Author::Policy && !self.request.path.is_usual() {
+        if self.author != Author::Client && !self.request.path.starts_with_builtins()
+            || self.author == Author::Policy && !self.request.path.is_usual()
+        {
             spell_with_symbols(node);
         }
         let Some(NodeEnum::AExpr(expression)) = &mut node.node else {
@@ -66,8 +68,12 @@ impl<'a> Walker<'a> {
         };
         let (symbols, spelling) = match kind {
             Kind::AexprOp | Kind::AexprOpAny | Kind::AexprOpAll => (vec![names.clone()], Spelling::Symbol),
-            Kind::AexprBetween | Kind::AexprBetweenSym => (vec![vec![">=".to_owned()], vec!["<=".to_owned()]], Spelling::Keyword),
-            Kind::AexprNotBetween | Kind::AexprNotBetweenSym => (vec![vec!["<".to_owned()], vec![">".to_owned()]], Spelling::Keyword),
+            Kind::AexprBetween | Kind::AexprBetweenSym => {
+                (vec![vec![">=".to_owned()], vec!["<=".to_owned()]], Spelling::Keyword)
+            }
+            Kind::AexprNotBetween | Kind::AexprNotBetweenSym => {
+                (vec![vec!["<".to_owned()], vec![">".to_owned()]], Spelling::Keyword)
+            }
             Kind::Undefined => return Err(unknown_kind(node)),
             _ => (vec![names.clone()], Spelling::Keyword),
         };
@@ -76,11 +82,16 @@ impl<'a> Walker<'a> {
         let mut seen: Vec<(Type, bool)> = Vec::new();
         for right in &rights {
             let of_type = match (kind, right.of_type) {
-                (Kind::AexprOpAny | Kind::AexprOpAll, Type::Known(array)) => self.catalog.element_type(array).map_or(Type::Unsure, Type::Known),
+                (Kind::AexprOpAny | Kind::AexprOpAll, Type::Known(array)) => {
+                    self.catalog.element_type(array).map_or(Type::Unsure, Type::Known)
+                }
                 (_, of_type) => of_type,
             };
             // A long list has few kinds of item.
-            let item_kind = (if let Type::Parameter(_) = of_type { Type::Parameter(0) } else { of_type }, right.varies == Varies::Never);
+            let item_kind = (
+                if let Type::Parameter(_) = of_type { Type::Parameter(0) } else { of_type },
+                right.varies == Varies::Never,
+            );
             if let Some(oid) = left.as_ref().and_then(|it| it.of_type.known()).filter(|_| seen.contains(&item_kind)) {
                 self.assume(of_type, oid);
                 continue;
@@ -90,7 +101,10 @@ impl<'a> Walker<'a> {
                 let names: Vec<&str> = names.iter().map(String::as_str).collect();
                 let right = Facts { of_type, varies: right.varies, collated: right.collated, ..Facts::default() };
                 let verdict = self.apply(&names, spelling, left.as_ref(), &right)?;
-                let has_safe_pattern = verdict.is_pattern_match && kind != Kind::AexprOpAny && kind != Kind::AexprOpAll && pattern.is_some();
+                let has_safe_pattern = verdict.is_pattern_match
+                    && kind != Kind::AexprOpAny
+                    && kind != Kind::AexprOpAll
+                    && pattern.is_some();
                 is_safe &= verdict.is_safe || has_safe_pattern;
                 facts.varies = facts.varies.max(verdict.varies);
                 if kind == Kind::AexprOp {
@@ -103,13 +117,19 @@ impl<'a> Walker<'a> {
         }
         self.findings.pattern_parameters.extend(pattern.into_iter().flatten());
         if kind == Kind::AexprNullif {
-            let is_plain = |oid: &Oid| oids::is_number(*oid) && rights.iter().all(|it| it.of_type.adapts() || it.of_type == Type::Known(*oid)) || *oid == oids::TEXT;
-            facts.of_type = left.as_ref().and_then(|it| it.of_type.known()).filter(is_plain).map_or(Type::Unsure, Type::Known);
+            let is_plain = |oid: &Oid| {
+                oids::is_number(*oid) && rights.iter().all(|it| it.of_type.adapts() || it.of_type == Type::Known(*oid))
+                    || *oid == oids::TEXT
+            };
+            facts.of_type =
+                left.as_ref().and_then(|it| it.of_type.known()).filter(is_plain).map_or(Type::Unsure, Type::Known);
         }
         let operands: Vec<Facts> = left.into_iter().chain(rights).collect();
         operands.iter().for_each(|it| facts.absorb(it.clone()));
         // The items of a list are brought to one type, which for mixed numbers may be a float.
-        is_safe &= kind != Kind::AexprIn || !operands.iter().skip(1).any(|it| matches!(it.of_type, Type::Known(oids::FLOAT4 | oids::FLOAT8))) || seen.len() == 1;
+        is_safe &= kind != Kind::AexprIn
+            || !operands.iter().skip(1).any(|it| matches!(it.of_type, Type::Known(oids::FLOAT4 | oids::FLOAT8)))
+            || seen.len() == 1;
         if facts.of_type == Type::Known(oids::BOOL) {
             facts.collated = Collated::ByDefault;
         }
@@ -128,7 +148,8 @@ impl<'a> Walker<'a> {
     pub fn named_operator(&mut self, name: &mut Vec<Node>, left: &Facts, right: &Facts) -> SqlResult<Verdict> {
         let is_implied = name.is_empty() && self.author == Author::Client;
         let written = if name.is_empty() { vec!["="] } else { build::as_words(name) };
-        let verdict = self.apply(&written, if is_implied { Spelling::Keyword } else { Spelling::Symbol }, Some(left), right)?;
+        let verdict =
+            self.apply(&written, if is_implied { Spelling::Keyword } else { Spelling::Symbol }, Some(left), right)?;
         if let Some((schema, symbol)) = verdict.pin.as_ref().zip(written.last()) {
             *name = build::words(&[schema, symbol]);
         }
@@ -140,12 +161,23 @@ impl<'a> Walker<'a> {
         let (schema, symbol) = self.split_name(names)?;
         let types = (left.map(|it| it.of_type), right.of_type);
         // The server prints views without their keyword operators' schemas.
-        let path = if self.author == Author::View && spelling == Spelling::Keyword { SearchPath::for_policies() } else { self.path() };
+        let path = if self.author == Author::View && spelling == Spelling::Keyword {
+            SearchPath::for_policies()
+        } else {
+            self.path()
+        };
         let mut choice = self.choose(path, schema, symbol, types);
         let mut pin = None;
-        if self.author != Author::Policy && let Some(closed) = choice.possible.iter().find(|it| !self.access.may_use(it)) {
+        if self.author != Author::Policy
+            && let Some(closed) = choice.possible.iter().find(|it| !self.access.may_use(it))
+        {
             let builtin = self.choose(path, Some("pg_catalog"), symbol, types);
-            if choice.certain.is_some() || spelling == Spelling::Keyword || schema.is_some() || builtin.possible.is_empty() || !builtin.possible.iter().all(|it| self.access.may_use(it)) {
+            if choice.certain.is_some()
+                || spelling == Spelling::Keyword
+                || schema.is_some()
+                || builtin.possible.is_empty()
+                || !builtin.possible.iter().all(|it| self.access.may_use(it))
+            {
                 let function = self.catalog.function(closed.function).map(|it| it.name.to_string()).unwrap_or_default();
                 return Err(self.access.denied(format!("use operator {symbol}, which calls function \"{function}\"")));
             }
@@ -160,9 +192,13 @@ impl<'a> Walker<'a> {
             let own = schemas(&choice);
             let is_contested = own != schemas(&self.choose(self.request.path, None, symbol, types));
             match (own.as_slice(), spelling) {
-                ([only], Spelling::Symbol) if is_contested || self.request.style == crate::rewrite::Style::Wire => pin = Some((*only).to_owned()),
+                ([only], Spelling::Symbol) if is_contested || self.request.style == crate::rewrite::Style::Wire => {
+                    pin = Some((*only).to_owned())
+                }
                 _ if is_contested && !own.is_empty() => {
-                    let error = SqlError::unsupported(format!("this search_path, which changes what {symbol} means in a policy or view"));
+                    let error = SqlError::unsupported(format!(
+                        "this search_path, which changes what {symbol} means in a policy or view"
+                    ));
                     return Err(error.with_hint("Put pg_catalog first in search_path, and keep public in it."));
                 }
                 _ => {}
@@ -175,47 +211,78 @@ impl<'a> Walker<'a> {
         let functions = || choice.possible.iter().filter_map(|it| self.catalog.function(it.function));
         let varies = functions().map(|it| it.volatility).max().unwrap_or(Volatility::Stable).into();
         let returns = choice.possible.first().map(|it| it.returns).filter(|oid| {
-            choice.possible.iter().all(|it| it.returns == *oid) && self.catalog.type_kind(*oid) != Some(TypeKind::Pseudo)
+            choice.possible.iter().all(|it| it.returns == *oid)
+                && self.catalog.type_kind(*oid) != Some(TypeKind::Pseudo)
         });
-        let mut verdict = Verdict { returns: returns.map_or(Type::Unsure, Type::Known), is_safe: false, is_pattern_match: false, varies, pin: None };
-        let Some(((operator, function), left)) = choice.certain.zip(functions().next()).zip(left) else { return verdict };
+        let mut verdict = Verdict {
+            returns: returns.map_or(Type::Unsure, Type::Known),
+            is_safe: false,
+            is_pattern_match: false,
+            varies,
+            pin: None,
+        };
+        let Some(((operator, function), left)) = choice.certain.zip(functions().next()).zip(left) else {
+            return verdict;
+        };
         let mut converts_safely = true;
         for (operand, other, parameter) in [(left, right, operator.left), (right, left, operator.right)] {
             let is_polymorphic = self.catalog.type_kind(parameter) == Some(TypeKind::Pseudo);
             match operand.of_type {
                 // Arrays compare their elements, which may have no way to compare.
                 Type::Known(oid) if is_polymorphic => converts_safely &= self.catalog.has_equality(oid),
-                Type::Known(oid) => converts_safely &= operand.varies == Varies::Never || safe_list::is_safe_cast(self.catalog, oid, parameter),
-                adapting if is_polymorphic => other.of_type.known().into_iter().for_each(|oid| self.assume(adapting, oid)),
-                adapting => self.assume(adapting, other.of_type.known().filter(|oid| *oid == oids::VARCHAR).unwrap_or(parameter)),
+                Type::Known(oid) => {
+                    converts_safely &=
+                        operand.varies == Varies::Never || safe_list::is_safe_cast(self.catalog, oid, parameter)
+                }
+                adapting if is_polymorphic => {
+                    other.of_type.known().into_iter().for_each(|oid| self.assume(adapting, oid))
+                }
+                adapting => self
+                    .assume(adapting, other.of_type.known().filter(|oid| *oid == oids::VARCHAR).unwrap_or(parameter)),
             }
         }
         let collated = left.collated.max(right.collated);
         converts_safely &= left.collated.min(right.collated) == Collated::ByDefault;
-        verdict.is_safe = converts_safely && safe_list::is_safe_operator(function) && (collated < Collated::Unpredictably || function.name.name != "starts_with");
-        verdict.is_pattern_match = converts_safely && collated < Collated::Unpredictably && safe_list::matches_pattern(function);
+        verdict.is_safe = converts_safely
+            && safe_list::is_safe_operator(function)
+            && (collated < Collated::Unpredictably || function.name.name != "starts_with");
+        verdict.is_pattern_match =
+            converts_safely && collated < Collated::Unpredictably && safe_list::matches_pattern(function);
         verdict
     }
 
     /// Follows the server's rules as far as they are certain, and past that keeps every candidate.
-    fn choose(&self, path: &SearchPath, schema: Option<&str>, symbol: &str, (left, right): (Option<Type>, Type)) -> Choice<'a> {
+    fn choose(
+        &self,
+        path: &SearchPath,
+        schema: Option<&str>,
+        symbol: &str,
+        (left, right): (Option<Type>, Type),
+    ) -> Choice<'a> {
         let catalog = self.catalog;
         let named = catalog.operators_named(symbol).filter(|it| (it.left == 0) == left.is_none());
-        let visible = || path.schemas(schema).flat_map(|schema| named.clone().filter(move |it| it.name.schema == schema));
+        let visible =
+            || path.schemas(schema).flat_map(|schema| named.clone().filter(move |it| it.name.schema == schema));
         let exact = |left: Oid, right: Oid| visible().find(|it| it.left == left && it.right == right);
         let certain = |operator| Choice { possible: vec![operator], certain: Some(operator) };
         let pair = match (left.unwrap_or(Type::Known(0)), right) {
             (Type::Known(left), Type::Known(right)) => Some((left, right)),
             (Type::Known(known), other) | (other, Type::Known(known)) if other.adapts() => Some((known, known)),
+            (left, right) if left.adapts() && right.adapts() => Some((oids::TEXT, oids::TEXT)),
             _ => None,
         };
         let bases = pair.map(|(left, right)| (catalog.base_type(left), catalog.base_type(right)));
         if let Some(found) = pair.into_iter().chain(bases).find_map(|(left, right)| exact(left, right)) {
             return certain(found);
         }
-        let takes = |of_type: Type, parameter| of_type.known().is_none_or(|oid| safe_list::might_convert(catalog, oid, parameter));
-        let possible: Vec<&Operator> = visible().filter(|it| left.is_none_or(|left| takes(left, it.left)) && takes(right, it.right)).collect();
-        let Some((base_left, base_right)) = bases.filter(|_| left.is_some()) else { return Choice { possible, certain: None } };
+        let takes = |of_type: Type, parameter| {
+            of_type.known().is_none_or(|oid| safe_list::might_convert(catalog, oid, parameter))
+        };
+        let possible: Vec<&Operator> =
+            visible().filter(|it| left.is_none_or(|left| takes(left, it.left)) && takes(right, it.right)).collect();
+        let Some((base_left, base_right)) = bases.filter(|_| left.is_some()) else {
+            return Choice { possible, certain: None };
+        };
         let has_string = right.adapts() || left.is_some_and(Type::adapts);
         let widened = |oid| match oid {
             oids::VARCHAR => oids::TEXT,
@@ -224,13 +291,20 @@ impl<'a> Walker<'a> {
         };
         let found = match (possible.as_slice(), widened(base_left), widened(base_right)) {
             ([only], ..) => Some(*only),
-            _ if base_left == oids::BPCHAR || base_right == oids::BPCHAR => exact(oids::BPCHAR, oids::BPCHAR).filter(|_| !has_string && base_left != oids::TEXT && base_right != oids::TEXT),
+            _ if base_left == oids::BPCHAR || base_right == oids::BPCHAR => exact(oids::BPCHAR, oids::BPCHAR)
+                .filter(|_| !has_string && base_left != oids::TEXT && base_right != oids::TEXT),
             (_, left, right) if (left, right) != (base_left, base_right) => exact(left, right),
-            (_, oids::NUMERIC, oids::INT2 | oids::INT4 | oids::INT8) | (_, oids::INT2 | oids::INT4 | oids::INT8, oids::NUMERIC) => exact(oids::NUMERIC, oids::NUMERIC),
+            (_, oids::NUMERIC, oids::INT2 | oids::INT4 | oids::INT8)
+            | (_, oids::INT2 | oids::INT4 | oids::INT8, oids::NUMERIC) => exact(oids::NUMERIC, oids::NUMERIC),
             (_, float @ (oids::FLOAT4 | oids::FLOAT8), other) if oids::is_number(other) => exact(float, oids::FLOAT8),
             (_, other, float @ (oids::FLOAT4 | oids::FLOAT8)) if oids::is_number(other) => exact(oids::FLOAT8, float),
             // A string is taken as text where that fits, or else as the other operand's type.
-            _ if right.adapts() => exact(base_left, oids::TEXT).or_else(|| possible.iter().copied().find(|it| it.left == it.right && catalog.type_kind(it.left) == Some(TypeKind::Pseudo))),
+            _ if right.adapts() => exact(base_left, oids::TEXT).or_else(|| {
+                possible
+                    .iter()
+                    .copied()
+                    .find(|it| it.left == it.right && catalog.type_kind(it.left) == Some(TypeKind::Pseudo))
+            }),
             _ => None,
         };
         found.map_or(Choice { possible, certain: None }, certain)
@@ -242,7 +316,10 @@ impl<'a> Walker<'a> {
             return safe_list::is_safe_pattern(text.as_bytes()).then(Vec::new);
         }
         if let Some(number) = build::as_parameter(pattern) {
-            let is_text = matches!(self.request.parameter_types.get(number.wrapping_sub(1)), None | Some(&(0 | oids::UNKNOWN | oids::TEXT | oids::VARCHAR)));
+            let is_text = matches!(
+                self.request.parameter_types.get(number.wrapping_sub(1)),
+                None | Some(&(0 | oids::UNKNOWN | oids::TEXT | oids::VARCHAR))
+            );
             return (is_text && self.request.trusts_patterns && self.author == Author::Client).then(|| vec![number]);
         }
         match &pattern.node {
@@ -250,17 +327,24 @@ impl<'a> Walker<'a> {
                 let (head, tail) = (joined.lexpr.as_ref()?, joined.rexpr.as_ref()?);
                 // Bounds the length: `'%' || $1 || '%'` and nothing longer.
                 let is_nested = |node: &Node| matches!(&node.node, Some(NodeEnum::AExpr(_)));
-                let is_long = is_nested(tail) || matches!(&head.node, Some(NodeEnum::AExpr(inner)) if inner.lexpr.as_deref().is_some_and(is_nested));
+                let is_long = is_nested(tail)
+                    || matches!(&head.node, Some(NodeEnum::AExpr(inner)) if inner.lexpr.as_deref().is_some_and(is_nested));
                 Some([self.pattern_parameters(head).filter(|_| !is_long)?, self.pattern_parameters(tail)?].concat())
             }
-            Some(NodeEnum::FuncCall(call)) => match (build::as_words(&call.funcname).as_slice(), call.args.as_slice()) {
-                (["pg_catalog", "like_escape"], [inner, escape]) => match build::as_text(escape)? {
-                    "\\" => self.pattern_parameters(inner),
-                    escape => self.pattern_parameters(inner).filter(|_| build::as_text(inner).is_some_and(|it| !it.ends_with(escape))),
-                },
-                (["upper" | "lower"], [inner]) if self.request.path.starts_with_builtins() => self.pattern_parameters(inner),
-                _ => None,
-            },
+            Some(NodeEnum::FuncCall(call)) => {
+                match (build::as_words(&call.funcname).as_slice(), call.args.as_slice()) {
+                    (["pg_catalog", "like_escape"], [inner, escape]) => match build::as_text(escape)? {
+                        "\\" => self.pattern_parameters(inner),
+                        escape => self
+                            .pattern_parameters(inner)
+                            .filter(|_| build::as_text(inner).is_some_and(|it| !it.ends_with(escape))),
+                    },
+                    (["upper" | "lower"], [inner]) if self.request.path.starts_with_builtins() => {
+                        self.pattern_parameters(inner)
+                    }
+                    _ => None,
+                }
+            }
             _ => None,
         }
     }
@@ -292,7 +376,14 @@ fn spell_with_symbols(node: &mut Node) {
     let items = expression.rexpr.as_deref_mut().and_then(build::as_list).map(std::mem::take).unwrap_or_default();
     let compare = |(item, symbol): (Node, &&str)| {
         let (kind, name, lexpr) = (Kind::AexprOp.into(), build::words(&[symbol]), expression.lexpr.clone());
-        build::node(NodeEnum::AExpr(Box::new(pb::AExpr { kind, name, lexpr, rexpr: build::boxed(item), ..Default::default() })))
+        build::node(NodeEnum::AExpr(Box::new(pb::AExpr {
+            kind,
+            name,
+            lexpr,
+            rexpr: build::boxed(item),
+            ..Default::default()
+        })))
     };
-    *node = build::connect(join, items.into_iter().zip(symbols.iter().cycle()).map(compare).collect()).unwrap_or_default();
+    *node =
+        build::connect(join, items.into_iter().zip(symbols.iter().cycle()).map(compare).collect()).unwrap_or_default();
 }

@@ -29,7 +29,9 @@ fn firm_name(value: &Node) -> Option<String> {
             let name = it.op().as_str_name().trim_start_matches("SVFOP_").trim_end_matches("_N");
             return Some(name.to_ascii_lowercase());
         }
-        NodeEnum::XmlExpr(it) if it.op() != pb::XmlExprOp::IsDocument => return Some(it.op().as_str_name().trim_start_matches("IS_").to_ascii_lowercase()),
+        NodeEnum::XmlExpr(it) if it.op() != pb::XmlExprOp::IsDocument => {
+            return Some(it.op().as_str_name().trim_start_matches("IS_").to_ascii_lowercase());
+        }
         NodeEnum::JsonFuncExpr(it) => return Some(it.op().as_str_name().trim_end_matches("_OP").to_ascii_lowercase()),
         NodeEnum::SubLink(it) => match it.sub_link_type() {
             SubLinkType::ExistsSublink => "exists",
@@ -62,7 +64,9 @@ fn firm_name(value: &Node) -> Option<String> {
 fn first_column(query: &Node) -> Option<String> {
     let Some(NodeEnum::SelectStmt(select)) = &query.node else { return None };
     let leftmost = std::iter::successors(Some(select), |it| it.larg.as_ref()).last()?;
-    let Some(NodeEnum::ResTarget(target)) = leftmost.target_list.first().and_then(|it| it.node.as_ref()) else { return Some("column1".to_owned()) };
+    let Some(NodeEnum::ResTarget(target)) = leftmost.target_list.first().and_then(|it| it.node.as_ref()) else {
+        return Some("column1".to_owned());
+    };
     Some(match target.val.as_deref()? {
         _ if !target.name.is_empty() => target.name.clone(),
         Node { node: Some(NodeEnum::ColumnRef(it)) } if it.fields.last().is_some_and(build::is_star) => String::new(),

@@ -5,8 +5,23 @@ use crate::catalog::{Catalog, Function, Oid, TypeKind};
 
 /// Families whose `_eq`, `_ne`, `_lt`, `_le`, `_gt` and `_ge` only compare, though not marked leakproof.
 const COMPARED: [&str; 17] = [
-    "numeric_", "enum_", "jsonb_", "range_", "multirange_", "array_", "tsvector_", "citext_", "ltree_", "interval_",
-    "date_", "timestamp_", "timestamptz_", "network_", "uuid_", "text_pattern_", "bpchar_pattern_",
+    "numeric_",
+    "enum_",
+    "jsonb_",
+    "range_",
+    "multirange_",
+    "array_",
+    "tsvector_",
+    "citext_",
+    "ltree_",
+    "interval_",
+    "date_",
+    "timestamp_",
+    "timestamptz_",
+    "network_",
+    "uuid_",
+    "text_pattern_",
+    "bpchar_pattern_",
 ];
 const ORDERS: [&str; 6] = ["eq", "ne", "lt", "le", "gt", "ge"];
 
@@ -82,7 +97,9 @@ pub fn is_safe_cast(catalog: &Catalog, from: Oid, to: Oid) -> bool {
 pub fn prints_safely(catalog: &Catalog, oid: Oid) -> bool {
     let oid = catalog.base_type(oid);
     let is_citext = catalog.type_of(oid).is_some_and(|it| it.name.name == "citext");
-    is_citext || catalog.type_kind(oid) == Some(TypeKind::Enum) || matches!(oid, INT2 | INT4 | INT8 | NUMERIC | UUID | BOOL)
+    is_citext
+        || catalog.type_kind(oid) == Some(TypeKind::Enum)
+        || matches!(oid, INT2 | INT4 | INT8 | NUMERIC | UUID | BOOL)
 }
 
 /// The type that the server gives two branches, if getting there cannot fail.
@@ -94,9 +111,10 @@ pub fn common_type(catalog: &Catalog, first: Oid, second: Oid) -> Option<Oid> {
     match (first, second) {
         _ if first == second => Some(first),
         (TEXT, VARCHAR) | (VARCHAR, TEXT) => Some(TEXT),
-        (INT2 | INT4 | INT8 | NUMERIC | FLOAT4 | FLOAT8, _) => {
-            [(first, second), (second, first)].into_iter().find(|(from, to)| is_safe_cast(catalog, *from, *to)).map(|(_, to)| to)
-        }
+        (INT2 | INT4 | INT8 | NUMERIC | FLOAT4 | FLOAT8, _) => [(first, second), (second, first)]
+            .into_iter()
+            .find(|(from, to)| is_safe_cast(catalog, *from, *to))
+            .map(|(_, to)| to),
         _ => None,
     }
 }
@@ -106,11 +124,14 @@ pub fn might_convert(catalog: &Catalog, from: Oid, to: Oid) -> bool {
     let (from, to) = (catalog.base_type(from), catalog.base_type(to));
     match (catalog.type_kind(from), catalog.type_kind(to)) {
         _ if from == to || catalog.has_implicit_cast(from, to) => true,
-        (Some(TypeKind::Array), Some(TypeKind::Array)) => {
-            catalog.element_type(from).zip(catalog.element_type(to)).is_some_and(|(from, to)| might_convert(catalog, from, to))
-        }
+        (Some(TypeKind::Array), Some(TypeKind::Array)) => catalog
+            .element_type(from)
+            .zip(catalog.element_type(to))
+            .is_some_and(|(from, to)| might_convert(catalog, from, to)),
         (_, Some(TypeKind::Pseudo)) => match to {
-            ANYARRAY | ANYCOMPATIBLEARRAY => matches!(catalog.type_kind(from), Some(TypeKind::Array | TypeKind::Pseudo)),
+            ANYARRAY | ANYCOMPATIBLEARRAY => {
+                matches!(catalog.type_kind(from), Some(TypeKind::Array | TypeKind::Pseudo))
+            }
             ANYENUM => catalog.type_kind(from) == Some(TypeKind::Enum),
             ANYRANGE => catalog.type_kind(from) == Some(TypeKind::Range),
             ANYMULTIRANGE => catalog.type_kind(from) == Some(TypeKind::Multirange),

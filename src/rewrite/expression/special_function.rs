@@ -13,12 +13,19 @@ use crate::rewrite::walker::{Author, Walker};
 
 impl<'a> Walker<'a> {
     pub fn is_special(&self, call: &pb::FuncCall) -> bool {
-        matches!(build::as_words(&call.funcname).last(), Some(&("has_access" | "nextval" | "currval" | "setval" | "set_config")))
+        matches!(
+            build::as_words(&call.funcname).last(),
+            Some(&("has_access" | "nextval" | "currval" | "setval" | "set_config"))
+        )
     }
 
     /// None for any other function.
     pub fn special_function(&mut self, call: &mut pb::FuncCall) -> SqlResult<Option<(Facts, Option<Node>)>> {
-        if self.author == Author::Policy || call.over.is_some() || call.agg_filter.is_some() || !call.agg_order.is_empty() {
+        if self.author == Author::Policy
+            || call.over.is_some()
+            || call.agg_filter.is_some()
+            || !call.agg_order.is_empty()
+        {
             return Ok(None);
         }
         let (schema, name) = self.split_name(&build::as_words(&call.funcname))?;
@@ -31,7 +38,11 @@ impl<'a> Walker<'a> {
             "set_config" if is_builtin() => ("set_config", oids::TEXT),
             _ => return Ok(None),
         };
-        if name == "set_config" { self.untracked_setting(&call.args)? } else { self.sequence_argument(name, &mut call.args)? }
+        if name == "set_config" {
+            self.untracked_setting(&call.args)?
+        } else {
+            self.sequence_argument(name, &mut call.args)?
+        }
         // These arguments were checked by value, so the plan must not serve others.
         let literals = std::mem::take(&mut self.literal_starts);
         let arguments = self.each(&mut call.args);
@@ -49,7 +60,10 @@ impl<'a> Walker<'a> {
             _ => return Err(SqlError::unsupported("rowgate.has_access with other arguments than two string literals")),
         };
         // A bare constant would be taken for a position in ORDER BY.
-        Ok((Facts::typed(oids::BOOL), Some(build::cast(build::boolean(allowed), build::type_name(&["pg_catalog", "bool"])))))
+        Ok((
+            Facts::typed(oids::BOOL),
+            Some(build::cast(build::boolean(allowed), build::type_name(&["pg_catalog", "bool"]))),
+        ))
     }
 
     /// A sequence follows the table that owns it.

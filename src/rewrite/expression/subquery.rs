@@ -21,11 +21,14 @@ impl Walker<'_> {
         let kind = link.sub_link_type();
         let has_one_row = kind == Kind::ExprSublink && self.has_one_row(link.subselect.as_deref())?;
         let tested = match link.testexpr.as_deref_mut() {
-            Some(Node { node: Some(NodeEnum::RowExpr(row)) }) => self.spreading(&mut row.args)?.into_iter().map(|it| it.facts).collect(),
+            Some(Node { node: Some(NodeEnum::RowExpr(row)) }) => {
+                self.spreading(&mut row.args)?.into_iter().map(|it| it.facts).collect()
+            }
             Some(value) => vec![self.expression(value)?],
             None => Vec::new(),
         };
-        let (mut facts, columns) = self.subquery(&mut link.subselect, matches!(kind, Kind::ExistsSublink | Kind::AnySublink))?;
+        let (mut facts, columns) =
+            self.subquery(&mut link.subselect, matches!(kind, Kind::ExistsSublink | Kind::AnySublink))?;
         let first = columns.first().map(|it| &it.facts);
         let first_type = first.map_or(Type::Unsure, |it| it.of_type);
         match kind {
@@ -33,7 +36,8 @@ impl Walker<'_> {
             Kind::ExprSublink | Kind::ArraySublink => {
                 facts.collated = first.map(|it| it.collated).unwrap_or_default();
                 let array = first_type.known().and_then(|oid| self.catalog.array_type(oid));
-                facts.of_type = if kind == Kind::ExprSublink { first_type } else { array.map_or(Type::Unsure, Type::Known) };
+                facts.of_type =
+                    if kind == Kind::ExprSublink { first_type } else { array.map_or(Type::Unsure, Type::Known) };
                 let is_safe = has_one_row || kind == Kind::ArraySublink && array.is_some();
                 return Ok(if is_safe { facts } else { self.risky(facts) });
             }
@@ -52,7 +56,8 @@ impl Walker<'_> {
             }
         }
         let must_not_join = !is_safe || columns.iter().any(|it| it.facts.fallible);
-        if kind == Kind::AnySublink && !must_not_join && facts.reads.is_empty() && tested.iter().all(|it| !it.fallible) {
+        if kind == Kind::AnySublink && !must_not_join && facts.reads.is_empty() && tested.iter().all(|it| !it.fallible)
+        {
             link.location = JOINS_SAFELY;
         }
         tested.into_iter().for_each(|it| facts.absorb(it));
@@ -68,7 +73,12 @@ impl Walker<'_> {
     pub fn subquery(&mut self, query: &mut Slot, may_become_join: bool) -> SqlResult<(Facts, Vec<Column>)> {
         let (risks, effects, reads) = (self.risks, self.effects, self.reads.len());
         let level = self.levels.len();
-        let place = Place { boundary: level, may_become_join, is_output: self.place.is_output && !may_become_join, ..Place::default() };
+        let place = Place {
+            boundary: level,
+            may_become_join,
+            is_output: self.place.is_output && !may_become_join,
+            ..Place::default()
+        };
         let columns = self.at(place, |walker| walker.query(query.get_or_insert_default()))?;
         let outside = self.reads.split_off(reads.min(self.reads.len()));
         let facts = Facts {
@@ -84,11 +94,16 @@ impl Walker<'_> {
     /// A scalar subquery fails on a second row. These cannot have one.
     fn has_one_row(&mut self, query: Option<&Node>) -> SqlResult<bool> {
         let Some(NodeEnum::SelectStmt(select)) = query.and_then(|it| it.node.as_ref()) else { return Ok(false) };
-        if select.limit_option() == pb::LimitOption::Count && select.limit_count.as_deref().and_then(build::as_integer) == Some(1) {
+        if select.limit_option() == pb::LimitOption::Count
+            && select.limit_count.as_deref().and_then(build::as_integer) == Some(1)
+        {
             return Ok(true);
         }
-        let Some(NodeEnum::ResTarget(target)) = select.target_list.first().and_then(|it| it.node.as_ref()) else { return Ok(false) };
-        let is_ungrouped = select.group_clause.is_empty() && select.sort_clause.is_empty() && select.distinct_clause.is_empty();
+        let Some(NodeEnum::ResTarget(target)) = select.target_list.first().and_then(|it| it.node.as_ref()) else {
+            return Ok(false);
+        };
+        let is_ungrouped =
+            select.group_clause.is_empty() && select.sort_clause.is_empty() && select.distinct_clause.is_empty();
         match target.val.as_ref().and_then(|it| it.node.as_ref()) {
             // An aggregate of an outer query's column is no aggregate here, but then the outer query groups first.
             Some(NodeEnum::FuncCall(call)) if is_ungrouped => self.is_aggregate(call),

@@ -31,7 +31,11 @@ enum State {
     Unfinished,
     /// A write without RETURNING.
     Columnless,
-    Ready { columns: Vec<Column>, risks: usize, effects: usize },
+    Ready {
+        columns: Vec<Column>,
+        risks: usize,
+        effects: usize,
+    },
 }
 
 impl Walker<'_> {
@@ -43,12 +47,22 @@ impl Walker<'_> {
             let Some(NodeEnum::CommonTableExpr(definition)) = node.node else { return Err(unknown_kind(&node)) };
             let name = definition.ctename.clone();
             if self.level().ctes.iter().any(|it| it.name == name) {
-                return Err(SqlError::new(sqlstate::DUPLICATE_ALIAS, format!("WITH query name \"{name}\" specified more than once")));
+                return Err(SqlError::new(
+                    sqlstate::DUPLICATE_ALIAS,
+                    format!("WITH query name \"{name}\" specified more than once"),
+                ));
             }
             let header = (definition.aliascolnames.clone(), added_columns(&definition));
             // Without RECURSIVE, its name means nothing until it is defined.
             let visible_name = if with.recursive { name.clone() } else { String::new() };
-            self.level().ctes.push(Cte { name: visible_name, unwalked: Some(*definition), walked: Vec::new(), header, state: State::Unfinished, place });
+            self.level().ctes.push(Cte {
+                name: visible_name,
+                unwalked: Some(*definition),
+                walked: Vec::new(),
+                header,
+                state: State::Unfinished,
+                place,
+            });
             if !with.recursive {
                 self.walk_cte(CteAddress { level, position })?;
                 self.cte(CteAddress { level, position })?.name = name;
@@ -91,7 +105,11 @@ impl Walker<'_> {
         let (risks, effects) = (self.risks - risks, self.effects - effects);
         let cte = self.cte(at)?;
         cte.walked = walked;
-        cte.state = columns.map_or(State::Columnless, |columns| State::Ready { columns: cte.with_header(columns), risks, effects });
+        cte.state = columns.map_or(State::Columnless, |columns| State::Ready {
+            columns: cte.with_header(columns),
+            risks,
+            effects,
+        });
         Ok(())
     }
 
@@ -106,7 +124,9 @@ impl Walker<'_> {
     pub fn cte_columns(&mut self, table: &pb::RangeVar) -> SqlResult<Option<Vec<Column>>> {
         let name = &table.relname;
         let mut levels = self.levels.iter().enumerate().rev().filter(|_| table.schemaname.is_empty());
-        let found = levels.find_map(|(level, it)| Some(CteAddress { level, position: it.ctes.iter().position(|it| it.name == *name)? }));
+        let found = levels.find_map(|(level, it)| {
+            Some(CteAddress { level, position: it.ctes.iter().position(|it| it.name == *name)? })
+        });
         let Some(at) = found else { return Ok(None) };
         self.walk_cte(at)?;
         match self.cte(at)?.state.clone() {
@@ -114,11 +134,19 @@ impl Walker<'_> {
                 self.risks += risks.min(1);
                 self.effects += effects.min(1);
                 let level = self.level_number();
-                columns.iter_mut().for_each(|it| it.facts = std::mem::take(&mut it.facts).seen_from(at.level + 1, level));
+                columns
+                    .iter_mut()
+                    .for_each(|it| it.facts = std::mem::take(&mut it.facts).seen_from(at.level + 1, level));
                 Ok(Some(columns))
             }
-            State::Columnless => Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, format!("WITH query \"{name}\" does not have a RETURNING clause"))),
-            State::Unfinished => Err(SqlError::new(sqlstate::INVALID_RECURSION, format!("recursive reference to query \"{name}\" must not appear within its non-recursive term"))),
+            State::Columnless => Err(SqlError::new(
+                sqlstate::FEATURE_NOT_SUPPORTED,
+                format!("WITH query \"{name}\" does not have a RETURNING clause"),
+            )),
+            State::Unfinished => Err(SqlError::new(
+                sqlstate::INVALID_RECURSION,
+                format!("recursive reference to query \"{name}\" must not appear within its non-recursive term"),
+            )),
         }
     }
 }

@@ -51,10 +51,12 @@ impl<'a> Walker<'a> {
         let is_locked = match &node.node {
             Some(NodeEnum::RangeVar(table)) => locks.covers(table.alias.as_ref(), &table.relname),
             Some(NodeEnum::RangeSubselect(subquery)) => locks.covers(subquery.alias.as_ref(), ""),
-            Some(NodeEnum::RangeTableSample(sample)) => match sample.relation.as_ref().and_then(|it| it.node.as_ref()) {
-                Some(NodeEnum::RangeVar(table)) => locks.covers(table.alias.as_ref(), &table.relname),
-                _ => return Err(unknown_kind(node)),
-            },
+            Some(NodeEnum::RangeTableSample(sample)) => {
+                match sample.relation.as_ref().and_then(|it| it.node.as_ref()) {
+                    Some(NodeEnum::RangeVar(table)) => locks.covers(table.alias.as_ref(), &table.relname),
+                    _ => return Err(unknown_kind(node)),
+                }
+            }
             _ => false,
         };
         self.at(Place { is_locked, is_output: false, ..self.place }, |walker| {
@@ -72,7 +74,8 @@ impl<'a> Walker<'a> {
         let first_visible = if subquery.lateral { 0 } else { self.level().items.len() };
         let place = Place { in_aliased_join: false, ..self.place };
         let query = subquery.subquery.get_or_insert_default();
-        let mut columns = self.with_visible_from(first_visible, |walker| walker.at(place, |walker| walker.query(query)))?;
+        let mut columns =
+            self.with_visible_from(first_visible, |walker| walker.at(place, |walker| walker.query(query)))?;
         let level = self.level_number();
         columns.iter_mut().for_each(|it| it.facts = std::mem::take(&mut it.facts).seen_from(level + 1, level));
         Ok(self.item_of(&mut subquery.alias, "", columns))

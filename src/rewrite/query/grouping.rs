@@ -32,7 +32,8 @@ impl Walker<'_> {
             let access = self.access.table(relation)?;
             let is_grouped = |name: &String| {
                 let part = relation.columns.iter().position(|it| it.name == *name).map(Part::Column);
-                access.field(name).is_none_or(|it| it.is_readable()) && part.is_some_and(|part| keys.contains(&Cell { source, part }))
+                access.field(name).is_none_or(|it| it.is_readable())
+                    && part.is_some_and(|part| keys.contains(&Cell { source, part }))
             };
             if !relation.primary_key.is_empty() && relation.primary_key.iter().all(is_grouped) {
                 grouped_by_key.push(source);
@@ -99,10 +100,16 @@ impl Walker<'_> {
         level.after_grouping.as_ref().filter(|_| level.grouped_by_key.contains(&cell.source))?;
         let columns = &source.relation.columns;
         match cell.part {
-            Part::Column(position) => Some(columns.get(position)?.type_oid).filter(|oid| !self.catalog.has_equality(*oid)),
+            Part::Column(position) => {
+                Some(columns.get(position)?.type_oid).filter(|oid| !self.catalog.has_equality(*oid))
+            }
             Part::Row if columns.iter().all(|it| self.catalog.has_equality(it.type_oid)) => None,
-            Part::Row => Some(source.relation.row_type).filter(|_| self.item(at).is_ok_and(|it| it.columns.len() == columns.len())),
-            Part::System(position) => crate::catalog::oids::SYSTEM_COLUMNS.get(position).map(|(_, oid)| *oid).filter(|oid| !self.catalog.has_equality(*oid)),
+            Part::Row => Some(source.relation.row_type)
+                .filter(|_| self.item(at).is_ok_and(|it| it.columns.len() == columns.len())),
+            Part::System(position) => crate::catalog::oids::SYSTEM_COLUMNS
+                .get(position)
+                .map(|(_, oid)| *oid)
+                .filter(|oid| !self.catalog.has_equality(*oid)),
         }
     }
 
@@ -133,7 +140,12 @@ impl Walker<'_> {
             None => false,
         };
         let facts = match &mut key.node {
-            Some(NodeEnum::GroupingSet(set)) => return set.content.iter_mut().try_for_each(|key| self.nested(|walker| walker.grouping_key(key, columns))),
+            Some(NodeEnum::GroupingSet(set)) => {
+                return set
+                    .content
+                    .iter_mut()
+                    .try_for_each(|key| self.nested(|walker| walker.grouping_key(key, columns)));
+            }
             Some(NodeEnum::RowExpr(row)) if row.row_format() == pb::CoercionForm::CoerceImplicitCast => {
                 return row.args.iter_mut().try_for_each(|key| self.nested(|walker| walker.grouping_key(key, columns)));
             }
@@ -176,5 +188,7 @@ fn target_value(target: &Node) -> Option<&Node> {
 
 fn named_target<'n>(key: &Node, targets: &'n [Node]) -> Option<&'n Node> {
     let name = build::as_bare_name(key)?;
-    target_value(targets.iter().find(|it| matches!(&it.node, Some(NodeEnum::ResTarget(target)) if target.name == name))?)
+    target_value(
+        targets.iter().find(|it| matches!(&it.node, Some(NodeEnum::ResTarget(target)) if target.name == name))?,
+    )
 }

@@ -37,7 +37,8 @@ impl Walker<'_> {
         let differs = self.level().items.iter().skip(first).any(|it| it.differs);
         self.level().items.iter_mut().skip(first).for_each(|it| it.needs_name = true);
         let merged = self.name_merged(join, merged)?;
-        let mut columns: Vec<Column> = merged.into_iter().chain(left.into_iter().chain(right).map(|(_, it)| it)).collect();
+        let mut columns: Vec<Column> =
+            merged.into_iter().chain(left.into_iter().chain(right).map(|(_, it)| it)).collect();
         if join.alias.is_some() {
             self.level().items.truncate(first);
             columns.iter_mut().flat_map(|it| &mut it.owner).for_each(|owner| owner.name = None);
@@ -56,7 +57,8 @@ impl Walker<'_> {
             }
             let is_join = item.printed.is_empty() && item.columns.iter().any(|it| it.owner.is_some());
             for column in &item.columns {
-                let is_unique = !column.is_wildcard && item.columns.iter().filter(|it| it.name == column.name).count() == 1;
+                let is_unique =
+                    !column.is_wildcard && item.columns.iter().filter(|it| it.name == column.name).count() == 1;
                 let id = column.owner.as_ref().map_or(item.id, |it| it.id);
                 let name = Some(item.printed.clone()).filter(|name| is_unique && !name.is_empty());
                 let owner = if is_join { column.owner.clone() } else { Some(Owner { id, name }) };
@@ -71,9 +73,14 @@ impl Walker<'_> {
         let mut names: Vec<String> = build::as_words(&join.using_clause).into_iter().map(str::to_owned).collect();
         if join.is_natural {
             if left.iter().chain(&*right).any(|(_, it)| it.is_wildcard) {
-                return Err(SqlError::unsupported("a NATURAL join with a function whose columns it cannot tell").with_hint("Name the columns with USING."));
+                return Err(SqlError::unsupported("a NATURAL join with a function whose columns it cannot tell")
+                    .with_hint("Name the columns with USING."));
             }
-            names = left.iter().map(|(_, it)| it.name.clone()).filter(|name| right.iter().any(|(_, it)| it.name == *name)).collect();
+            names = left
+                .iter()
+                .map(|(_, it)| it.name.clone())
+                .filter(|name| right.iter().any(|(_, it)| it.name == *name))
+                .collect();
         }
         let mut merged = Vec::new();
         for name in names {
@@ -121,10 +128,18 @@ fn take(side: &mut Side, name: &str, which: &str) -> SqlResult<(Address, Column)
     let mut found = side.iter().enumerate().filter(|(_, (_, it))| it.name == name).map(|(position, _)| position);
     match (found.next(), found.next()) {
         (Some(position), None) => Ok(side.remove(position)),
-        (Some(_), Some(_)) => Err(SqlError::new(sqlstate::AMBIGUOUS_COLUMN, format!("common column name \"{name}\" appears more than once in {which} table"))),
+        (Some(_), Some(_)) => Err(SqlError::new(
+            sqlstate::AMBIGUOUS_COLUMN,
+            format!("common column name \"{name}\" appears more than once in {which} table"),
+        )),
         (None, _) => match side.iter().find(|(_, it)| it.is_wildcard) {
-            Some((at, wildcard)) => Ok((*at, Column::new(name, Facts { of_type: Type::Unsure, ..wildcard.facts.clone() }))),
-            None => Err(SqlError::new(sqlstate::UNDEFINED_COLUMN, format!("column \"{name}\" specified in USING clause does not exist in {which} table"))),
+            Some((at, wildcard)) => {
+                Ok((*at, Column::new(name, Facts { of_type: Type::Unsure, ..wildcard.facts.clone() })))
+            }
+            None => Err(SqlError::new(
+                sqlstate::UNDEFINED_COLUMN,
+                format!("column \"{name}\" specified in USING clause does not exist in {which} table"),
+            )),
         },
     }
 }

@@ -34,13 +34,18 @@ impl Walker<'_> {
         let mut columns = self.select(select, None)?;
         for column in columns.iter_mut().filter(|it| it.facts.of_type.adapts()) {
             self.assume(column.facts.of_type, oids::TEXT);
-            column.facts.of_type = if column.facts.of_type == Type::Literal { Type::Known(oids::TEXT) } else { Type::Unsure };
+            column.facts.of_type =
+                if column.facts.of_type == Type::Literal { Type::Known(oids::TEXT) } else { Type::Unsure };
         }
         Ok(columns)
     }
 
     /// `recursive` is the CTE whose definition this is, if it may name itself.
-    pub fn select(&mut self, select: &mut pb::SelectStmt, recursive: Option<cte::CteAddress>) -> SqlResult<Vec<Column>> {
+    pub fn select(
+        &mut self,
+        select: &mut pb::SelectStmt,
+        recursive: Option<cte::CteAddress>,
+    ) -> SqlResult<Vec<Column>> {
         if select.into_clause.is_some() {
             return Err(self.access.denied("create a table with SELECT INTO"));
         }
@@ -49,7 +54,9 @@ impl Walker<'_> {
             walker.with_clause(&mut select.with_clause)?;
             let columns = match select.op() {
                 SetOperation::SetopNone if select.values_lists.is_empty() => walker.simple_select(select)?,
-                SetOperation::SetopNone => walker.values(&mut select.values_lists).and_then(|columns| walker.sorted(select, columns))?,
+                SetOperation::SetopNone => {
+                    walker.values(&mut select.values_lists).and_then(|columns| walker.sorted(select, columns))?
+                }
                 _ => walker.set_operation(select, recursive).and_then(|columns| walker.sorted(select, columns))?,
             };
             for limit in [&mut select.limit_count, &mut select.limit_offset] {
@@ -92,8 +99,10 @@ impl Walker<'_> {
             let value = target.val.get_or_insert_default();
             if let Some((spread, printed)) = self.spread(value)? {
                 columns.extend(spread);
-                let as_target = |it: Node| if matches!(it.node, Some(NodeEnum::ResTarget(_))) { it } else { build::target("", it) };
-                targets.extend(printed.unwrap_or_else(|| vec![node]).into_iter().map(as_target).map(drop_redundant_name));
+                let as_target =
+                    |it: Node| if matches!(it.node, Some(NodeEnum::ResTarget(_))) { it } else { build::target("", it) };
+                targets
+                    .extend(printed.unwrap_or_else(|| vec![node]).into_iter().map(as_target).map(drop_redundant_name));
                 continue;
             }
             let implied = output_name(value).filter(|_| target.name.is_empty());
@@ -132,12 +141,20 @@ impl Walker<'_> {
         let has_wildcard = columns.iter().any(|it| it.is_wildcard);
         if build::as_constant(key).is_some() {
             let position = build::as_integer(key).and_then(|it| usize::try_from(it).ok()?.checked_sub(1));
-            return Ok(position.filter(|_| !has_wildcard).and_then(|it| columns.get(it)).map_or_else(any, |it| it.facts.clone()));
+            return Ok(position
+                .filter(|_| !has_wildcard)
+                .and_then(|it| columns.get(it))
+                .map_or_else(any, |it| it.facts.clone()));
         }
         let Some(name) = build::as_bare_name(key).map(str::to_owned) else { return self.expression(key) };
         let facts = match columns.iter().find(|it| it.name == name) {
             Some(column) => column.facts.clone(),
-            None if has_wildcard && !self.ghost_columns.contains(name.as_str()) && self.find_column(&name, &mut Vec::new())?.is_none() => any(),
+            None if has_wildcard
+                && !self.ghost_columns.contains(name.as_str())
+                && self.find_column(&name, &mut Vec::new())?.is_none() =>
+            {
+                any()
+            }
             None => return self.expression(key),
         };
         *key = build::column(&[&name]);
@@ -150,7 +167,8 @@ impl Walker<'_> {
             return Err(SqlError::unsupported("a row lock on VALUES, UNION, INTERSECT or EXCEPT"));
         }
         if !select.sort_clause.is_empty() {
-            let item = Item { columns: columns.iter().cloned().map(Into::into).collect(), ..self.new_item(&mut None, "") };
+            let item =
+                Item { columns: columns.iter().cloned().map(Into::into).collect(), ..self.new_item(&mut None, "") };
             self.add_item(item)?;
             self.ordering(select, &columns)?;
         }
@@ -173,10 +191,18 @@ impl Walker<'_> {
             let facts = Facts::of(Type::Unsure, by_column.into_iter().flatten());
             return Ok(vec![Column::wildcard(self.risky(facts))]);
         }
-        Ok(by_column.into_iter().zip(1..).map(|(values, number)| Column::new(&format!("column{number}"), self.one_of(values))).collect())
+        Ok(by_column
+            .into_iter()
+            .zip(1..)
+            .map(|(values, number)| Column::new(&format!("column{number}"), self.one_of(values)))
+            .collect())
     }
 
-    fn set_operation(&mut self, select: &mut pb::SelectStmt, recursive: Option<cte::CteAddress>) -> SqlResult<Vec<Column>> {
+    fn set_operation(
+        &mut self,
+        select: &mut pb::SelectStmt,
+        recursive: Option<cte::CteAddress>,
+    ) -> SqlResult<Vec<Column>> {
         let place = Place { is_locked: false, ..self.place };
         let left = self.at(place, |walker| walker.select(select.larg.get_or_insert_default(), None))?;
         if let Some(cte) = recursive {

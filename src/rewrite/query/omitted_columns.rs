@@ -14,37 +14,54 @@ impl<'a> Walker<'a> {
     pub(super) fn hide_omitted_columns(&mut self, relation: &Relation, access: &mut TableAccess) -> SqlResult<()> {
         let is_attribute = match (relation.name.schema.as_str(), relation.name.name.as_str()) {
             ("pg_catalog", "pg_attribute") => true,
-            ("information_schema", "columns" | "column_privileges" | "key_column_usage" | "constraint_column_usage") => false,
+            (
+                "information_schema",
+                "columns" | "column_privileges" | "key_column_usage" | "constraint_column_usage",
+            ) => false,
             _ => return Ok(()),
         };
         let test = |(table, names): (&Relation, Vec<String>)| {
-            let (names, [schema, name]) = (names.join(", "), [&table.name.schema, &table.name.name].map(|it| quote_text(it)));
+            let (names, [schema, name]) =
+                (names.join(", "), [&table.name.schema, &table.name.name].map(|it| quote_text(it)));
             if is_attribute {
                 format!("NOT (attrelid = '{}' AND attname = ANY (ARRAY[{names}]::name[]))", table.oid)
             } else {
-                format!("NOT (table_schema = {schema} AND table_name = {name} AND column_name::name = ANY (ARRAY[{names}]::name[]))")
+                format!(
+                    "NOT (table_schema = {schema} AND table_name = {name} AND column_name::name = ANY (ARRAY[{names}]::name[]))"
+                )
             }
         };
         let tests: Vec<String> = self.omitted_columns().into_iter().map(test).collect();
         if !tests.is_empty() {
-            let fragment = Fragment { sql: tests.join(" AND "), table: relation.name.clone(), row: relation.name.name.clone() };
-            access.restrict(Operation::Select, Restriction { policies: Vec::new(), message: None, predicate: Predicate::Sql(Arc::new(fragment)) });
+            let fragment =
+                Fragment { sql: tests.join(" AND "), table: relation.name.clone(), row: relation.name.name.clone() };
+            access.restrict(
+                Operation::Select,
+                Restriction { policies: Vec::new(), message: None, predicate: Predicate::Sql(Arc::new(fragment)) },
+            );
         }
         Ok(())
     }
 
     /// With the names quoted as text.
     fn omitted_columns(&self) -> Vec<(&'a Relation, Vec<String>)> {
-        let omits = |relation: &Relation| self.access.rules.tables_of(relation).iter().any(|(_, table)| table.can_omit());
-        let candidates = self.catalog.snapshot.relations.iter().filter(|it| self.catalog.sources(it).into_iter().any(omits));
+        let omits =
+            |relation: &Relation| self.access.rules.tables_of(relation).iter().any(|(_, table)| table.can_omit());
+        let candidates =
+            self.catalog.snapshot.relations.iter().filter(|it| self.catalog.sources(it).into_iter().any(omits));
         let omitted = candidates.filter_map(|relation| {
             let access = self.access.table(relation).ok()?;
             let mut scratch = Walker::new(self.rewriter, self.request, self.prefix, Needs::default());
             // A view of the catalog would lead back here.
-            let view = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View && !self.catalog.sources(relation).iter().any(|it| it.is_system()));
-            let inherited = view.and_then(|view| scratch.view(relation, view).ok()).map(|(_, columns)| columns).unwrap_or_default();
-            let is_omitted = |name: &&String| access.omits(name) || inherited.iter().any(|it| it.name == **name && it.facts.omitted);
-            let names: Vec<String> = relation.columns.iter().map(|it| &it.name).filter(is_omitted).map(|it| quote_text(it)).collect();
+            let view = relation.view.as_ref().filter(|_| {
+                relation.kind == RelationKind::View && !self.catalog.sources(relation).iter().any(|it| it.is_system())
+            });
+            let inherited =
+                view.and_then(|view| scratch.view(relation, view).ok()).map(|(_, columns)| columns).unwrap_or_default();
+            let is_omitted =
+                |name: &&String| access.omits(name) || inherited.iter().any(|it| it.name == **name && it.facts.omitted);
+            let names: Vec<String> =
+                relation.columns.iter().map(|it| &it.name).filter(is_omitted).map(|it| quote_text(it)).collect();
             (!names.is_empty()).then_some((relation, names))
         });
         omitted.collect()

@@ -20,7 +20,9 @@ impl<'a> Walker<'a> {
         let schema = Some(table.schemaname.as_str()).filter(|it| !it.is_empty());
         let found = self.path().schemas(schema).find_map(|schema| self.catalog.relation_in(schema, &table.relname));
         match found {
-            Some(it) if it.kind == RelationKind::CompositeType => Err(SqlError::new(sqlstate::WRONG_OBJECT_TYPE, format!("\"{}\" is a composite type", it.name))),
+            Some(it) if it.kind == RelationKind::CompositeType => {
+                Err(SqlError::new(sqlstate::WRONG_OBJECT_TYPE, format!("\"{}\" is a composite type", it.name)))
+            }
             Some(relation) => Ok(relation),
             None => {
                 let name = schema.map_or_else(|| table.relname.clone(), |schema| format!("{schema}.{}", table.relname));
@@ -57,7 +59,10 @@ impl<'a> Walker<'a> {
         }
         let relation = self.qualify(table)?;
         if self.author == Author::Policy {
-            return Ok(Item { relation: Some(relation), ..self.item_of(&mut table.alias, &relation.name.name, own_columns(relation)) });
+            return Ok(Item {
+                relation: Some(relation),
+                ..self.item_of(&mut table.alias, &relation.name.name, own_columns(relation))
+            });
         }
         self.require(relation, Operation::Select)?;
         if self.place.is_locked {
@@ -72,17 +77,24 @@ impl<'a> Walker<'a> {
             _ => self.access.check_materialized(relation, &access).map(|()| (None, own_columns(relation)))?,
         };
         if expansion.is_none() && access.restrictions(operations).is_empty() && !access.hides_fields() {
-            return Ok(Item { relation: Some(relation), ..self.item_of(&mut table.alias, &relation.name.name, columns) });
+            return Ok(Item {
+                relation: Some(relation),
+                ..self.item_of(&mut table.alias, &relation.name.name, columns)
+            });
         }
         if is_sampled && expansion.is_some() {
-            return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, "TABLESAMPLE clause can only be applied to tables and materialized views"));
+            return Err(SqlError::new(
+                sqlstate::FEATURE_NOT_SUPPORTED,
+                "TABLESAMPLE clause can only be applied to tables and materialized views",
+            ));
         }
         let alias = table.alias.take();
         self.subquery_for_table(node, alias, Restricted { relation, access: &access, operations, expansion, columns })
     }
 
     fn staged_columns(&self, table: &pb::RangeVar) -> Option<Vec<Column>> {
-        let staged = self.staged.as_ref().filter(|_| table.schemaname == "pg_temp" && table.relname == STAGING_TABLE)?;
+        let staged =
+            self.staged.as_ref().filter(|_| table.schemaname == "pg_temp" && table.relname == STAGING_TABLE)?;
         Some(staged.iter().map(|(name, oid)| Column::new(name, Facts::per_run(Type::Known(*oid)))).collect())
     }
 
@@ -90,7 +102,9 @@ impl<'a> Walker<'a> {
     fn sample(&mut self, node: &mut Node) -> SqlResult<bool> {
         let Some(NodeEnum::RangeTableSample(sample)) = &mut node.node else { return Ok(false) };
         let method = match build::as_words(&sample.method).as_slice() {
-            [method @ ("system" | "bernoulli")] | ["pg_catalog", method @ ("system" | "bernoulli")] => (*method).to_owned(),
+            [method @ ("system" | "bernoulli")] | ["pg_catalog", method @ ("system" | "bernoulli")] => {
+                (*method).to_owned()
+            }
             other => return Err(SqlError::unsupported(format!("the sampling method {}", other.join(".")))),
         };
         sample.method = build::words(&["pg_catalog", &method]);
@@ -117,10 +131,14 @@ impl<'a> Walker<'a> {
             return Err(SqlError::internal(format!("it cannot tell the columns of {}", relation.describe())));
         }
         let column = |(own, output): (Column, Column)| {
-            let facts = Facts { of_type: own.facts.of_type, collated: own.facts.collated, ..output.facts.seen_from(0, level) };
+            let facts =
+                Facts { of_type: own.facts.of_type, collated: own.facts.collated, ..output.facts.seen_from(0, level) };
             Column { facts, ..own }
         };
-        Ok(((self.sources.len() > sources).then_some(definition), own_columns(relation).into_iter().zip(outputs).map(column).collect()))
+        Ok((
+            (self.sources.len() > sources).then_some(definition),
+            own_columns(relation).into_iter().zip(outputs).map(column).collect(),
+        ))
     }
 }
 

@@ -30,10 +30,14 @@ impl<'a> Walker<'a> {
     fn functions_item(&mut self, range: &mut pb::RangeFunction) -> SqlResult<Item<'a>> {
         let mut shapes = Vec::new();
         for entry in &mut range.functions {
-            let Some([call, definitions]) = build::as_list(entry).map(Vec::as_mut_slice) else { return Err(unknown_kind(entry)) };
+            let Some([call, definitions]) = build::as_list(entry).map(Vec::as_mut_slice) else {
+                return Err(unknown_kind(entry));
+            };
             let name = output_name(call).unwrap_or_else(|| "?column?".to_owned());
             let found = self.call_in_from(call)?;
-            let defined = self.defined_columns(build::as_list(definitions).filter(|it| !it.is_empty()).unwrap_or(&mut range.coldeflist))?;
+            let defined = self.defined_columns(
+                build::as_list(definitions).filter(|it| !it.is_empty()).unwrap_or(&mut range.coldeflist),
+            )?;
             if defined.is_empty() {
                 shapes.extend(found.into_iter().map(|shape| (name.clone(), shape)));
             } else {
@@ -46,7 +50,9 @@ impl<'a> Walker<'a> {
         let mut columns = Vec::new();
         for (function, shape) in shapes {
             match shape {
-                Shape::Scalar(name, of_type) => columns.push(computed(&name.or(alias.clone()).unwrap_or(function), of_type)),
+                Shape::Scalar(name, of_type) => {
+                    columns.push(computed(&name.or(alias.clone()).unwrap_or(function), of_type))
+                }
                 Shape::Row(fields) => columns.extend(fields),
             }
         }
@@ -64,7 +70,10 @@ impl<'a> Walker<'a> {
                 let arrays = self.each(&mut call.args)?;
                 arrays.iter().for_each(|it| self.computed_early(it));
                 let element = |it: &Facts| it.of_type.known().and_then(|oid| self.catalog.element_type(oid));
-                return Ok(arrays.iter().map(|it| self.shape_of(element(it).map_or(Type::Unsure, Type::Known), None)).collect());
+                return Ok(arrays
+                    .iter()
+                    .map(|it| self.shape_of(element(it).map_or(Type::Unsure, Type::Known), None))
+                    .collect());
             }
             Some(NodeEnum::FuncCall(call)) if !self.is_special(call) => self.ordinary_call(call)?,
             _ => (self.expression(node)?, Vec::new()),
@@ -86,18 +95,29 @@ impl<'a> Walker<'a> {
                 };
                 Shape::Row(outputs.iter().zip(1..).map(column).collect())
             }
-            _ if facts.of_type == Type::Unsure && !functions.is_empty() && functions.iter().all(|it| self.returns_scalar(it)) => Shape::Scalar(None, Type::Unsure),
+            _ if facts.of_type == Type::Unsure
+                && !functions.is_empty()
+                && functions.iter().all(|it| self.returns_scalar(it)) =>
+            {
+                Shape::Scalar(None, Type::Unsure)
+            }
             _ => self.shape_of(facts.of_type, None),
         }])
     }
 
     fn returns_scalar(&self, function: &Function) -> bool {
-        function.outputs.len() < 2 && !matches!(self.catalog.type_kind(self.catalog.base_type(function.returns)), Some(TypeKind::Pseudo | TypeKind::Composite))
+        function.outputs.len() < 2
+            && !matches!(
+                self.catalog.type_kind(self.catalog.base_type(function.returns)),
+                Some(TypeKind::Pseudo | TypeKind::Composite)
+            )
     }
 
     fn shape_of(&self, of_type: Type, name: Option<String>) -> Shape {
         match of_type.known().filter(|oid| *oid != oids::RECORD).map(|oid| self.catalog.composite(oid)) {
-            Some(Some(row)) => Shape::Row(row.columns.iter().map(|it| computed(&it.name, Type::Known(it.type_oid))).collect()),
+            Some(Some(row)) => {
+                Shape::Row(row.columns.iter().map(|it| computed(&it.name, Type::Known(it.type_oid))).collect())
+            }
             Some(None) => Shape::Scalar(name, of_type),
             None => Shape::Row(vec![Column::wildcard(Facts::default())]),
         }
@@ -163,5 +183,8 @@ impl<'a> Walker<'a> {
 /// A function's result exists only once the function has run, so it carries nothing from hidden rows.
 fn computed(name: &str, of_type: Type) -> Column {
     let is_text = matches!(of_type, Type::Known(oids::TEXT | oids::VARCHAR | oids::BPCHAR));
-    Column::new(name, Facts { collated: if is_text { Collated::Specially } else { Collated::ByDefault }, ..Facts::per_run(of_type) })
+    Column::new(
+        name,
+        Facts { collated: if is_text { Collated::Specially } else { Collated::ByDefault }, ..Facts::per_run(of_type) },
+    )
 }

@@ -19,7 +19,10 @@ pub const STAGING_TABLE: &str = "rowgate_copy";
 impl<'a> Walker<'a> {
     pub(super) fn copy(&mut self, copy: &mut pb::CopyStmt) -> SqlResult<Effect> {
         if copy.is_program || !copy.filename.is_empty() {
-            return Err(self.access.denied("use the server's files or programs in COPY").with_hint("Use STDIN or STDOUT, as psql's \\copy does."));
+            return Err(self
+                .access
+                .denied("use the server's files or programs in COPY")
+                .with_hint("Use STDIN or STDOUT, as psql's \\copy does."));
         }
         let Some(mut table) = copy.relation.take() else { return self.copy_query(copy.query.get_or_insert_default()) };
         let relation = self.qualify(&mut table)?;
@@ -31,7 +34,9 @@ impl<'a> Walker<'a> {
         // COPY leaves out the rows of a table's children.
         table.inh = relation.kind != RelationKind::Table;
         let targets = columns.iter().map(|it| build::target("", build::column(&[&it.name]))).collect();
-        let query = copy.query.insert(Box::new(build::query(build::select(targets, vec![build::node(NodeEnum::RangeVar(table))]))));
+        let query = copy
+            .query
+            .insert(Box::new(build::query(build::select(targets, vec![build::node(NodeEnum::RangeVar(table))]))));
         self.copy_query(query)
     }
 
@@ -56,20 +61,41 @@ impl<'a> Walker<'a> {
             Some(view) if relation.kind == RelationKind::View => self.view(relation, view)?.1,
             _ => Vec::new(),
         };
-        let is_known = |it: &&catalog::Column| !access.omits(&it.name) && !inherited.iter().any(|other| other.name == it.name && other.facts.omitted);
+        let is_known = |it: &&catalog::Column| {
+            !access.omits(&it.name) && !inherited.iter().any(|other| other.name == it.name && other.facts.omitted)
+        };
         if list.is_empty() {
             return Ok(relation.columns.iter().filter(is_known).filter(|it| it.generated_from.is_none()).collect());
         }
-        let missing = |name| SqlError::new(sqlstate::UNDEFINED_COLUMN, format!("column \"{name}\" of relation \"{}\" does not exist", relation.name.name));
-        build::as_words(list).into_iter().map(|name| relation.column(name).filter(is_known).ok_or_else(|| missing(name))).collect()
+        let missing = |name| {
+            SqlError::new(
+                sqlstate::UNDEFINED_COLUMN,
+                format!("column \"{name}\" of relation \"{}\" does not exist", relation.name.name),
+            )
+        };
+        build::as_words(list)
+            .into_iter()
+            .map(|name| relation.column(name).filter(is_known).ok_or_else(|| missing(name)))
+            .collect()
     }
 
-    fn copy_from(&mut self, copy: &mut pb::CopyStmt, relation: &'a Relation, columns: &[&'a catalog::Column]) -> SqlResult<Effect> {
+    fn copy_from(
+        &mut self,
+        copy: &mut pb::CopyStmt,
+        relation: &'a Relation,
+        columns: &[&'a catalog::Column],
+    ) -> SqlResult<Effect> {
         let access = self.access.table(relation)?;
-        let is_protected = |column: &catalog::Column| access.field(&column.name).is_some_and(|it| it.insert != Predicate::Always);
-        let is_direct = relation.view.is_none() && access.restrictions(&[Operation::Insert]).is_empty() && !columns.iter().any(|it| is_protected(it));
+        let is_protected =
+            |column: &catalog::Column| access.field(&column.name).is_some_and(|it| it.insert != Predicate::Always);
+        let is_direct = relation.view.is_none()
+            && access.restrictions(&[Operation::Insert]).is_empty()
+            && !columns.iter().any(|it| is_protected(it));
         // The condition sees only what the client sends.
-        let sent = own_columns(relation).into_iter().filter(|it| columns.iter().any(|column| column.name == it.name)).collect();
+        let sent = own_columns(relation)
+            .into_iter()
+            .filter(|it| columns.iter().any(|column| column.name == it.name))
+            .collect();
         let staged_name = if is_direct { &relation.name.name } else { STAGING_TABLE };
         self.in_new_level(|walker| {
             let mut item = walker.item_of(&mut None, &relation.name.name, sent);
@@ -82,14 +108,25 @@ impl<'a> Walker<'a> {
         if is_direct {
             return Ok(Effect::CopyIn(None));
         }
-        if copy.options.iter().any(|it| matches!(&it.node, Some(NodeEnum::DefElem(option)) if option.defname == "default")) {
-            return Err(SqlError::unsupported(format!("COPY's DEFAULT option on {}, whose rows are checked", relation.describe())));
+        if copy
+            .options
+            .iter()
+            .any(|it| matches!(&it.node, Some(NodeEnum::DefElem(option)) if option.defname == "default"))
+        {
+            return Err(SqlError::unsupported(format!(
+                "COPY's DEFAULT option on {}, whose rows are checked",
+                relation.describe()
+            )));
         }
         let mut definitions = Vec::new();
         for column in columns {
             // NULL stands for a protected field's default, even where its domain refuses NULL.
             let base = self.catalog.type_of(self.catalog.base_type(column.type_oid)).filter(|_| is_protected(column));
-            definitions.push(format!("{} {}", quote_name(&column.name), base.map_or_else(|| self.type_sql(column), |it| it.name.to_sql())));
+            definitions.push(format!(
+                "{} {}",
+                quote_name(&column.name),
+                base.map_or_else(|| self.type_sql(column), |it| it.name.to_sql())
+            ));
         }
         let create = Template::fixed(format!("CREATE TEMPORARY TABLE {STAGING_TABLE} ({})", definitions.join(", ")));
         let drop = Template::fixed(format!("DROP TABLE pg_temp.{STAGING_TABLE}"));
@@ -99,7 +136,10 @@ impl<'a> Walker<'a> {
     /// An ordinary checked INSERT, inside WITH so that its check column goes nowhere.
     fn staged_insert(&mut self, relation: &Relation, columns: &[&catalog::Column]) -> SqlResult<Template> {
         let names = columns.iter().map(|it| quote_name(&it.name)).collect::<Vec<_>>().join(", ");
-        let sql = format!("WITH copied AS (INSERT INTO {} ({names}) OVERRIDING SYSTEM VALUE SELECT * FROM pg_temp.{STAGING_TABLE}) SELECT WHERE false", relation.name.to_sql());
+        let sql = format!(
+            "WITH copied AS (INSERT INTO {} ({names}) OVERRIDING SYSTEM VALUE SELECT * FROM pg_temp.{STAGING_TABLE}) SELECT WHERE false",
+            relation.name.to_sql()
+        );
         let mut needs = Needs::default();
         loop {
             let mut walker = Walker::new(self.rewriter, self.request, self.prefix, needs);

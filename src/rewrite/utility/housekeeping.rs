@@ -37,7 +37,11 @@ fn quote_in_ascii(text: &str) -> String {
 
 fn calls<'a>(changes: impl IntoIterator<Item = Change<'a>>) -> Vec<String> {
     let call = |(name, value, is_local): Change<'_>| {
-        format!("pg_catalog.set_config({}, {}, {is_local})", quote_in_ascii(name), value.map_or_else(|| "NULL".to_owned(), quote_in_ascii))
+        format!(
+            "pg_catalog.set_config({}, {}, {is_local})",
+            quote_in_ascii(name),
+            value.map_or_else(|| "NULL".to_owned(), quote_in_ascii)
+        )
     };
     changes.into_iter().map(call).collect()
 }
@@ -60,8 +64,19 @@ pub fn reset<'a>(scope: Reset, then: impl IntoIterator<Item = Change<'a>>) -> Se
     let commands: &[&str] = match scope {
         Reset::Named => &[],
         Reset::AllSettings => &["RESET ALL"],
-        Reset::Session => &["CLOSE ALL", "SET SESSION AUTHORIZATION DEFAULT", "RESET ALL", "UNLISTEN *", "SELECT pg_catalog.pg_advisory_unlock_all()", "DISCARD TEMP", "DISCARD SEQUENCES"],
+        Reset::Session => &[
+            "CLOSE ALL",
+            "SET SESSION AUTHORIZATION DEFAULT",
+            "RESET ALL",
+            "UNLISTEN *",
+            "SELECT pg_catalog.pg_advisory_unlock_all()",
+            "DISCARD TEMP",
+            "DISCARD SEQUENCES",
+        ],
     };
-    let steps = commands.iter().map(|it| format!("EXECUTE '{it}'; ")).chain(calls(then).into_iter().map(|it| format!("PERFORM {it}; ")));
+    let steps = commands
+        .iter()
+        .map(|it| format!("EXECUTE '{it}'; "))
+        .chain(calls(then).into_iter().map(|it| format!("PERFORM {it}; ")));
     ServerSql(format!("DO {}", quote_text(&format!("BEGIN {}END", steps.collect::<String>()))))
 }

@@ -36,7 +36,12 @@ impl Rewriter {
             },
             Some(NodeEnum::VariableSetStmt(it)) => settings::set_statement(access, it)?,
             Some(NodeEnum::DiscardStmt(it)) if it.target() == pb::DiscardMode::DiscardAll => Effect::DiscardAll,
-            Some(NodeEnum::DiscardStmt(_) | NodeEnum::VariableShowStmt(_) | NodeEnum::NotifyStmt(_) | NodeEnum::ConstraintsSetStmt(_)) => Effect::None,
+            Some(
+                NodeEnum::DiscardStmt(_)
+                | NodeEnum::VariableShowStmt(_)
+                | NodeEnum::NotifyStmt(_)
+                | NodeEnum::ConstraintsSetStmt(_),
+            ) => Effect::None,
             Some(NodeEnum::ListenStmt(it)) => Effect::Listen(it.conditionname.clone()),
             Some(NodeEnum::UnlistenStmt(it)) => Effect::Unlisten(optional(&it.conditionname)),
             Some(NodeEnum::FetchStmt(it)) => Effect::Fetch(it.portalname.clone()),
@@ -44,8 +49,12 @@ impl Rewriter {
             Some(NodeEnum::PrepareStmt(it)) => return self.prepare(request, sql, it).map(Some),
             Some(NodeEnum::ExecuteStmt(it)) => return self.execute(request, "", it).map(Some),
             Some(NodeEnum::DeallocateStmt(it)) => return Ok(Some(prepared::deallocate(optional(&it.name)))),
-            Some(NodeEnum::ExplainStmt(it)) if let Some(plan) = self.special_explain(request, sql, it)? => return Ok(Some(plan)),
-            _ if !access.is_sysadmin() => return if is_walked(tree) { Ok(None) } else { Err(not_allowed(&request, sql)) },
+            Some(NodeEnum::ExplainStmt(it)) if let Some(plan) = self.special_explain(request, sql, it)? => {
+                return Ok(Some(plan));
+            }
+            _ if !access.is_sysadmin() => {
+                return if is_walked(tree) { Ok(None) } else { Err(not_allowed(&request, sql)) };
+            }
             Some(NodeEnum::SelectStmt(it)) if calls_has_access(sql) && it.from_clause.is_empty() => return Ok(None),
             _ => sysadmin_effect(sql, tree, &mut findings)?,
         };
@@ -61,7 +70,8 @@ impl Rewriter {
         let inner = explain.query.as_ref().and_then(|it| it.node.as_ref());
         if !explain.options.iter().any(is_rewrite) {
             let Some(NodeEnum::ExecuteStmt(execute)) = inner else { return Ok(None) };
-            let start = parse::tokens(sql)?.find(|(token, _)| *token == Token::Execute).map_or(0, |(_, range)| range.start);
+            let start =
+                parse::tokens(sql)?.find(|(token, _)| *token == Token::Execute).map_or(0, |(_, range)| range.start);
             return self.execute(request, sql.get(..start).unwrap_or_default(), execute).map(Some);
         }
         if explain.options.len() > 1 {
@@ -71,7 +81,12 @@ impl Rewriter {
         let (text, _) = self.explain(request, sql.get(start..).unwrap_or_default())?;
         let lines: Vec<String> = text.lines().map(quote_text).collect();
         let sql = Template::fixed(format!("SELECT pg_catalog.unnest(ARRAY[{}]) AS \"REWRITE\"", lines.join(", ")));
-        Ok(Some(Plan { sql, tag: Some("EXPLAIN"), findings: Findings { is_one_off: true, ..Findings::default() }, ..Plan::default() }))
+        Ok(Some(Plan {
+            sql,
+            tag: Some("EXPLAIN"),
+            findings: Findings { is_one_off: true, ..Findings::default() },
+            ..Plan::default()
+        }))
     }
 }
 
@@ -97,7 +112,9 @@ impl Walker<'_> {
             }
             Some(NodeEnum::CopyStmt(copy)) => return self.copy(copy),
             Some(NodeEnum::LockStmt(lock)) => self.lock(lock).map(|()| Vec::new())?,
-            Some(NodeEnum::CallStmt(call)) => self.in_new_level(|walker| walker.ordinary_call(call.funccall.get_or_insert_default())).map(|_| Vec::new())?,
+            Some(NodeEnum::CallStmt(call)) => self
+                .in_new_level(|walker| walker.ordinary_call(call.funccall.get_or_insert_default()))
+                .map(|_| Vec::new())?,
             _ if !self.findings.is_utility => {
                 let returned = self.write(tree)?;
                 self.findings.check_column = returned.check_column;
@@ -105,7 +122,8 @@ impl Walker<'_> {
             }
             _ => return Err(self.access.denied("run this statement")),
         };
-        self.findings.columns = columns.into_iter().map(|Column { name, facts, .. }| (name, facts.of_type.known())).collect();
+        self.findings.columns =
+            columns.into_iter().map(|Column { name, facts, .. }| (name, facts.of_type.known())).collect();
         Ok(Effect::None)
     }
 
@@ -129,14 +147,24 @@ impl Walker<'_> {
 
 pub fn is_walked(tree: &Node) -> bool {
     use NodeEnum::*;
-    is_write(tree) || matches!(tree.node, Some(SelectStmt(_) | ExplainStmt(_) | DeclareCursorStmt(_) | CopyStmt(_) | LockStmt(_) | CallStmt(_)))
+    is_write(tree)
+        || matches!(
+            tree.node,
+            Some(SelectStmt(_) | ExplainStmt(_) | DeclareCursorStmt(_) | CopyStmt(_) | LockStmt(_) | CallStmt(_))
+        )
 }
 
 fn not_allowed(request: &Request<'_>, sql: &str) -> SqlError {
-    let tokens = parse::tokens(sql).into_iter().flatten().filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment));
+    let tokens = parse::tokens(sql)
+        .into_iter()
+        .flatten()
+        .filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment));
     let words: Vec<String> = tokens.take(2).filter_map(|(_, range)| sql.get(range)).map(str::to_uppercase).collect();
     let length = if matches!(words.first().map(String::as_str), Some("CREATE" | "ALTER" | "DROP")) { 2 } else { 1 };
-    request.access.denied(format!("run {}", words.get(..length).unwrap_or(&words).join(" "))).with_hint("Only a sysadmin may run this kind of statement.")
+    request
+        .access
+        .denied(format!("run {}", words.get(..length).unwrap_or(&words).join(" ")))
+        .with_hint("Only a sysadmin may run this kind of statement.")
 }
 
 fn calls_has_access(sql: &str) -> bool {
@@ -153,13 +181,16 @@ fn sysadmin_effect(sql: &str, tree: &Node, findings: &mut Findings) -> SqlResult
         }
     }
     Ok(match &tree.node {
-        Some(NodeEnum::SelectStmt(select)) if select.into_clause.is_none() => match settings::set_config_calls(select) {
-            Some(assignments) => Effect::Set(assignments),
-            None => {
-                findings.pin = findings.pin.or(sql.to_ascii_lowercase().contains("set_config").then_some("set_config"));
-                Effect::None
+        Some(NodeEnum::SelectStmt(select)) if select.into_clause.is_none() => {
+            match settings::set_config_calls(select) {
+                Some(assignments) => Effect::Set(assignments),
+                None => {
+                    findings.pin =
+                        findings.pin.or(sql.to_ascii_lowercase().contains("set_config").then_some("set_config"));
+                    Effect::None
+                }
             }
-        },
+        }
         Some(NodeEnum::DeclareCursorStmt(declare)) => declared(declare),
         Some(NodeEnum::CopyStmt(copy)) if copy.is_from && copy.filename.is_empty() => Effect::CopyIn(None),
         Some(NodeEnum::CopyStmt(_) | NodeEnum::LockStmt(_) | NodeEnum::ExplainStmt(_)) => Effect::None,

@@ -16,14 +16,24 @@ use crate::rewrite::{Request, Rewriter, Template, build, parse, print};
 
 pub fn deallocate(name: Option<String>) -> Plan {
     let tag = Some(if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" });
-    Plan { sql: Template::fixed(housekeeping::nothing().0), effect: Effect::Deallocate(name), tag, findings: Findings::default() }
+    Plan {
+        sql: Template::fixed(housekeeping::nothing().0),
+        effect: Effect::Deallocate(name),
+        tag,
+        findings: Findings::default(),
+    }
 }
 
 impl Rewriter {
     pub(super) fn prepare(&self, request: Request<'_>, sql: &str, prepare: &pb::PrepareStmt) -> SqlResult<Plan> {
         let mut walker = Walker::new(self, request, "", Needs::default());
         let mut declared = |node: &Node| match node.node.clone() {
-            Some(NodeEnum::TypeName(mut name)) => walker.type_name(&mut name)?.ok_or_else(|| SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("type \"{}\" does not exist", build::as_words(&name.names).join(".")))),
+            Some(NodeEnum::TypeName(mut name)) => walker.type_name(&mut name)?.ok_or_else(|| {
+                SqlError::new(
+                    sqlstate::UNDEFINED_OBJECT,
+                    format!("type \"{}\" does not exist", build::as_words(&name.names).join(".")),
+                )
+            }),
             _ => Ok(0),
         };
         let parameter_types: Vec<Oid> = prepare.argtypes.iter().map(&mut declared).collect::<SqlResult<_>>()?;
@@ -34,24 +44,39 @@ impl Rewriter {
         let types: Vec<String> = parameter_types.iter().map(|oid| type_sql(&request, *oid)).collect();
         let types = if types.is_empty() { String::new() } else { format!("({})", types.join(", ")) };
         // The server sees the statement once, to report what is wrong with it.
-        let trial = quote_text(&format!("PREPARE rowgate_trial{types} AS {}", &*inner.sql.with_parameters(taken, &[])?));
+        let trial =
+            quote_text(&format!("PREPARE rowgate_trial{types} AS {}", &*inner.sql.with_parameters(taken, &[])?));
         let block = format!("BEGIN EXECUTE {trial}; EXECUTE 'DEALLOCATE rowgate_trial'; END");
         let effect = Effect::Prepare { name: prepare.name.clone(), sql: text.trim().to_owned(), parameter_types };
-        Ok(Plan { sql: Template::fixed(format!("DO {}", quote_text(&block))), effect, tag: Some("PREPARE"), findings: Findings::default() })
+        Ok(Plan {
+            sql: Template::fixed(format!("DO {}", quote_text(&block))),
+            effect,
+            tag: Some("PREPARE"),
+            findings: Findings::default(),
+        })
     }
 
     /// Puts the arguments into the text, which is then checked like any other statement.
     pub(super) fn execute(&self, request: Request<'_>, before: &str, execute: &pb::ExecuteStmt) -> SqlResult<Plan> {
         let name = &execute.name;
-        let missing = || SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("prepared statement \"{name}\" does not exist"));
+        let missing = || {
+            SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("prepared statement \"{name}\" does not exist"))
+        };
         let (text, types) = request.prepared.find(name).ok_or_else(missing)?;
         let wrong_count = || SqlError::syntax(format!("wrong number of parameters for prepared statement \"{name}\""));
-        let arguments = execute.params.iter().enumerate().map(|(position, it)| argument_sql(&request, it, types.get(position).copied().unwrap_or(0)));
+        let arguments = execute
+            .params
+            .iter()
+            .enumerate()
+            .map(|(position, it)| argument_sql(&request, it, types.get(position).copied().unwrap_or(0)));
         let arguments: Vec<String> = arguments.collect::<SqlResult<_>>()?;
         let (mut sql, mut copied, mut expected) = (before.to_owned(), 0, types.len());
         for (_, range) in parse::tokens(text)?.filter(|(token, _)| *token == Token::Param) {
             let number: usize = text.get(range.start + 1..range.end).and_then(|it| it.parse().ok()).unwrap_or_default();
-            sql.extend([text.get(copied..range.start).unwrap_or_default(), arguments.get(number.wrapping_sub(1)).ok_or_else(wrong_count)?]);
+            sql.extend([
+                text.get(copied..range.start).unwrap_or_default(),
+                arguments.get(number.wrapping_sub(1)).ok_or_else(wrong_count)?,
+            ]);
             (copied, expected) = (range.end, expected.max(number));
             if sql.len() > parse::MAX_STATEMENT_BYTES {
                 return Err(parse::too_long());

@@ -15,13 +15,19 @@ const NAME_LISTS: [&str; 2] = ["search_path", "temp_tablespaces"];
 
 pub fn set_statement(access: &Access, set: &pb::VariableSetStmt) -> SqlResult<Effect> {
     let name = set.name.to_ascii_lowercase();
-    let assign = |name: &str, value| Assignment { name: Argument::Text(name.to_owned()), value, is_local: Argument::Text(set.is_local.to_string()) };
+    let assign = |name: &str, value| Assignment {
+        name: Argument::Text(name.to_owned()),
+        value,
+        is_local: Argument::Text(set.is_local.to_string()),
+    };
     Ok(Effect::Set(match (set.kind(), name.as_str()) {
         (Kind::VarResetAll, _) => return Ok(Effect::ResetAll),
         (Kind::VarReset | Kind::VarSetDefault, _) => vec![assign(&name, Argument::Default)],
         (Kind::VarSetValue, _) => {
-            let values: Option<Vec<String>> = set.args.iter().map(|it| setting_text(it, NAME_LISTS.contains(&name.as_str()))).collect();
-            let value = values.ok_or_else(|| SqlError::unsupported(format!("this form of value for {name}")))?.join(", ");
+            let values: Option<Vec<String>> =
+                set.args.iter().map(|it| setting_text(it, NAME_LISTS.contains(&name.as_str()))).collect();
+            let value =
+                values.ok_or_else(|| SqlError::unsupported(format!("this form of value for {name}")))?.join(", ");
             access.check_server_setting(&name, Some(&value))?;
             vec![assign(&name, Argument::Text(value))]
         }
@@ -29,7 +35,10 @@ pub fn set_statement(access: &Access, set: &pb::VariableSetStmt) -> SqlResult<Ef
         (Kind::VarSetMulti, "transaction snapshot") if access.is_sysadmin() => return Ok(Effect::None),
         (Kind::VarSetMulti, "session characteristics") => {
             let default = |mode: &Node| match &mode.node {
-                Some(NodeEnum::DefElem(it)) => Some(assign(&format!("default_{}", it.defname), Argument::Text(setting_text(it.arg.as_ref()?, false)?))),
+                Some(NodeEnum::DefElem(it)) => Some(assign(
+                    &format!("default_{}", it.defname),
+                    Argument::Text(setting_text(it.arg.as_ref()?, false)?),
+                )),
                 _ => None,
             };
             set.args.iter().filter_map(default).collect()
@@ -45,7 +54,11 @@ fn setting_text(value: &Node, is_name: bool) -> Option<String> {
         return Some(format!("INTERVAL '{text}{}'", if text.parse::<i32>().is_ok() { " hours" } else { "" }));
     }
     Some(match build::as_constant(value)?.val.as_ref()? {
-        Val::Sval(text) if is_name && !text.sval.bytes().all(|it| it.is_ascii_lowercase()) || is_name && text.sval.is_empty() => quote_name(&text.sval),
+        Val::Sval(text)
+            if is_name && !text.sval.bytes().all(|it| it.is_ascii_lowercase()) || is_name && text.sval.is_empty() =>
+        {
+            quote_name(&text.sval)
+        }
         Val::Sval(text) => text.sval.clone(),
         Val::Ival(number) => number.ival.to_string(),
         Val::Fval(number) => number.fval.clone(),
@@ -58,7 +71,8 @@ fn as_set_config(target: &Node) -> Option<&pb::FuncCall> {
     let Some(NodeEnum::ResTarget(target)) = &target.node else { return None };
     let Some(NodeEnum::FuncCall(call)) = &target.val.as_ref()?.node else { return None };
     let is_plain = call.over.is_none() && call.agg_filter.is_none() && call.agg_order.is_empty();
-    (is_plain && matches!(build::as_words(&call.funcname).as_slice(), ["set_config"] | ["pg_catalog", "set_config"])).then_some(call)
+    (is_plain && matches!(build::as_words(&call.funcname).as_slice(), ["set_config"] | ["pg_catalog", "set_config"]))
+        .then_some(call)
 }
 
 fn argument(node: &Node) -> Option<Argument> {
@@ -66,8 +80,15 @@ fn argument(node: &Node) -> Option<Argument> {
         Some(NodeEnum::AConst(constant)) if constant.isnull => Some(Argument::Null),
         Some(NodeEnum::AConst(_)) => setting_text(node, false).map(Argument::Text),
         // `42::text`
-        Some(NodeEnum::TypeCast(cast)) if build::as_words(&cast.type_name.as_ref()?.names).last() == Some(&"text") && build::as_constant(cast.arg.as_ref()?).is_some() => argument(cast.arg.as_ref()?),
-        _ => build::as_text(node).map(|it| Argument::Text(it.to_owned())).or_else(|| build::as_parameter(node).map(Argument::Parameter)),
+        Some(NodeEnum::TypeCast(cast))
+            if build::as_words(&cast.type_name.as_ref()?.names).last() == Some(&"text")
+                && build::as_constant(cast.arg.as_ref()?).is_some() =>
+        {
+            argument(cast.arg.as_ref()?)
+        }
+        _ => build::as_text(node)
+            .map(|it| Argument::Text(it.to_owned()))
+            .or_else(|| build::as_parameter(node).map(Argument::Parameter)),
     }
 }
 
@@ -85,7 +106,10 @@ pub fn set_config_calls(select: &pb::SelectStmt) -> Option<Vec<Assignment>> {
     // A set-returning function beside the calls could make them run never or twice.
     let is_simple = |target: &Node| match &target.node {
         Some(NodeEnum::ResTarget(it)) => it.val.as_deref().is_some_and(|value| match &value.node {
-            Some(NodeEnum::FuncCall(call)) => build::as_words(&call.funcname).last() == Some(&"current_setting") && call.args.iter().all(|it| argument(it).is_some()),
+            Some(NodeEnum::FuncCall(call)) => {
+                build::as_words(&call.funcname).last() == Some(&"current_setting")
+                    && call.args.iter().all(|it| argument(it).is_some())
+            }
             _ => argument(value).is_some(),
         }),
         _ => false,
@@ -123,10 +147,12 @@ impl Walker<'_> {
 /// `pg_dump` sends `SELECT set_config(name, ...) FROM pg_settings WHERE name = 'x'`, to set only what exists.
 fn name_the_setting(select: &mut pb::SelectStmt) -> Option<()> {
     let Some(NodeEnum::AExpr(test)) = &select.where_clause.as_ref()?.node else { return None };
-    let name = build::as_text(test.rexpr.as_ref()?).filter(|_| test.lexpr.as_deref().and_then(build::as_bare_name) == Some("name"))?;
+    let name = build::as_text(test.rexpr.as_ref()?)
+        .filter(|_| test.lexpr.as_deref().and_then(build::as_bare_name) == Some("name"))?;
     let is_of_settings = matches!(select.from_clause.as_slice(), [Node { node: Some(NodeEnum::RangeVar(table)) }] if table.relname == "pg_settings");
     let [target] = select.target_list.as_mut_slice() else { return None };
-    as_set_config(target).filter(|_| is_of_settings && test.kind() == pb::AExprKind::AexprOp && build::as_words(&test.name) == ["="])?;
+    as_set_config(target)
+        .filter(|_| is_of_settings && test.kind() == pb::AExprKind::AexprOp && build::as_words(&test.name) == ["="])?;
     let Some(NodeEnum::FuncCall(call)) = &mut build::as_target(target)?.val.as_mut()?.node else { return None };
     *call.args.first_mut().filter(|it| build::as_bare_name(it) == Some("name"))? = build::text(name);
     // The name decides what is allowed, so the plan must not serve another.

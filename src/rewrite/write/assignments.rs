@@ -22,7 +22,12 @@ pub fn is_default(value: &Node) -> bool {
 
 impl<'a> Walker<'a> {
     /// Returns what the columns will hold. `checks` run on each row before it is changed.
-    pub fn assignments(&mut self, list: &mut [Node], target: &Target<'a>, mut checks: Vec<Node>) -> SqlResult<Proposed<'a>> {
+    pub fn assignments(
+        &mut self,
+        list: &mut [Node],
+        target: &Target<'a>,
+        mut checks: Vec<Node>,
+    ) -> SqlResult<Proposed<'a>> {
         split_row_assignments(list);
         let mut proposed = Proposed::new();
         let mut rest = &mut *list;
@@ -32,7 +37,9 @@ impl<'a> Walker<'a> {
                 _ => 1,
             };
             let (group, others) = rest.split_at_mut(count.min(rest.len()));
-            self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| walker.assignment(group, target, &mut proposed))?;
+            self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| {
+                walker.assignment(group, target, &mut proposed)
+            })?;
             rest = others;
         }
         checks.extend(self.keep_fields_hidden(target, &proposed)?);
@@ -60,7 +67,9 @@ impl<'a> Walker<'a> {
             self.risks += 1;
             self.protect_row_assignment(source, &columns, target)?;
             // The printer takes the subquery from the first column, and the others hold copies.
-            for other in group.iter_mut().skip(1).filter_map(build::as_target).filter_map(|it| it.val.as_mut()?.node.as_mut()) {
+            for other in
+                group.iter_mut().skip(1).filter_map(build::as_target).filter_map(|it| it.val.as_mut()?.node.as_mut())
+            {
                 if let NodeEnum::MultiAssignRef(copy) = other {
                     copy.source = build::boxed(build::null());
                 }
@@ -71,7 +80,11 @@ impl<'a> Walker<'a> {
         let Some(column) = columns.pop() else { return Ok(()) };
         let (facts, is_default) = (self.expression(value)?, is_default(value));
         self.assume(facts.of_type, column.type_oid);
-        let (plain, is_volatile) = if is_default && target.access.is_restricted() { self.default_of(column)? } else { (Node::clone(value), facts.varies == Varies::PerCall) };
+        let (plain, is_volatile) = if is_default && target.access.is_restricted() {
+            self.default_of(column)?
+        } else {
+            (Node::clone(value), facts.varies == Varies::PerCall)
+        };
         if let Some(field) = target.access.field(&column.name).filter(|it| it.update != Predicate::Always) {
             **value = self.written_back(plain, target, column, field)?;
             proposed.push((column, Some(Node::clone(value)).filter(|_| !is_volatile)));
@@ -87,7 +100,9 @@ impl<'a> Walker<'a> {
         let column = target.column(&written.name)?;
         written.name.clone_from(&column.name);
         if !written.indirection.is_empty() && target.access.field(&column.name).is_some() {
-            return Err(self.access.denied(format!("write to a part of field \"{}.{}\"", target.relation.name, column.name)));
+            return Err(self
+                .access
+                .denied(format!("write to a part of field \"{}.{}\"", target.relation.name, column.name)));
         }
         for step in &mut written.indirection {
             if let Some(NodeEnum::AIndices(indices)) = &mut step.node {
@@ -99,7 +114,13 @@ impl<'a> Walker<'a> {
     }
 
     /// ORMs write back every column. A value that equals what the user sees leaves the stored one alone.
-    fn written_back(&mut self, value: Node, target: &Target<'a>, column: &catalog::Column, field: &FieldAccess) -> SqlResult<Node> {
+    fn written_back(
+        &mut self,
+        value: Node,
+        target: &Target<'a>,
+        column: &catalog::Column,
+        field: &FieldAccess,
+    ) -> SqlResult<Node> {
         let (from, mut values) = self.one_row(vec![build::cast(value, self.wide_type(column))]);
         let kept = self.kept_or_refused(values.pop().unwrap_or_default(), target, column, field)?;
         Ok(build::scalar(build::select(vec![build::target("", kept)], vec![from])))
@@ -111,13 +132,21 @@ impl<'a> Walker<'a> {
         self.numbered_columns(build::query(row), &self.made_up("written"), count)
     }
 
-    fn kept_or_refused(&mut self, value: Node, target: &Target<'a>, column: &catalog::Column, field: &FieldAccess) -> SqlResult<Node> {
+    fn kept_or_refused(
+        &mut self,
+        value: Node,
+        target: &Target<'a>,
+        column: &catalog::Column,
+        field: &FieldAccess,
+    ) -> SqlResult<Node> {
         let wide = self.wide_type(column);
         let seen = self.visible_value(target.relation, column, Some(field), &target.row)?.0;
         let [written, seen] = [value.clone(), self.snippets.add(seen)].map(|it| build::cast(it, wide.clone()));
         let [written, seen] = [self.snippets.print_expression(written)?, self.snippets.print_expression(seen)?];
         // Arrays compare with the type's own equality whatever the search path, and take NULL for equal to NULL.
-        let same = match self.catalog.has_equality(column.type_oid) && self.catalog.element_type(column.type_oid).is_none() {
+        let same = match self.catalog.has_equality(column.type_oid)
+            && self.catalog.element_type(column.type_oid).is_none()
+        {
             true => format!("ARRAY[{written}] OPERATOR(pg_catalog.=) ARRAY[{seen}]"),
             false => format!("ARRAY[{written}::pg_catalog.text] OPERATOR(pg_catalog.=) ARRAY[{seen}::pg_catalog.text]"),
         };
@@ -133,24 +162,42 @@ impl<'a> Walker<'a> {
     }
 
     /// `SET (a, b) = (SELECT ...)`. A subquery without a row writes NULLs, so the rule must run then too.
-    fn protect_row_assignment(&mut self, source: &mut Node, columns: &[&catalog::Column], target: &Target<'a>) -> SqlResult<()> {
-        let rule = |column: &catalog::Column| target.access.field(&column.name).filter(|it| it.update != Predicate::Always);
+    fn protect_row_assignment(
+        &mut self,
+        source: &mut Node,
+        columns: &[&catalog::Column],
+        target: &Target<'a>,
+    ) -> SqlResult<()> {
+        let rule =
+            |column: &catalog::Column| target.access.field(&column.name).filter(|it| it.update != Predicate::Always);
         if columns.iter().all(|it| rule(it).is_none()) {
             return Ok(());
         }
-        let Some(NodeEnum::SubLink(link)) = &mut source.node else { return Err(SqlError::unsupported("assigning a protected field from this kind of row")) };
-        let (rows, values) = self.numbered_columns(*link.subselect.take().unwrap_or_default(), &self.made_up("written"), columns.len());
+        let Some(NodeEnum::SubLink(link)) = &mut source.node else {
+            return Err(SqlError::unsupported("assigning a protected field from this kind of row"));
+        };
+        let (rows, values) =
+            self.numbered_columns(*link.subselect.take().unwrap_or_default(), &self.made_up("written"), columns.len());
         let mut targets = Vec::new();
         for (column, value) in columns.iter().zip(values) {
-            targets.push(build::target("", match rule(column) {
-                Some(field) => self.kept_or_refused(value, target, column, field)?,
-                None => value,
-            }));
+            targets.push(build::target(
+                "",
+                match rule(column) {
+                    Some(field) => self.kept_or_refused(value, target, column, field)?,
+                    None => value,
+                },
+            ));
         }
-        let one = build::derived(build::query(build::select(Vec::new(), Vec::new())), build::alias(&self.made_up("one"), Vec::new()), false);
+        let one = build::derived(
+            build::query(build::select(Vec::new(), Vec::new())),
+            build::alias(&self.made_up("one"), Vec::new()),
+            false,
+        );
         let (jointype, quals) = (pb::JoinType::JoinLeft.into(), build::boxed(build::boolean(true)));
-        let join = pb::JoinExpr { jointype, larg: build::boxed(one), rarg: build::boxed(rows), quals, ..Default::default() };
-        link.subselect = build::boxed(build::query(build::select(targets, vec![build::node(NodeEnum::JoinExpr(Box::new(join)))])));
+        let join =
+            pb::JoinExpr { jointype, larg: build::boxed(one), rarg: build::boxed(rows), quals, ..Default::default() };
+        link.subselect =
+            build::boxed(build::query(build::select(targets, vec![build::node(NodeEnum::JoinExpr(Box::new(join)))])));
         Ok(())
     }
 
@@ -160,13 +207,21 @@ impl<'a> Walker<'a> {
         for column in &target.relation.columns {
             let Some(read) = target.access.field(&column.name).map(|it| &it.read) else { continue };
             let is_changed = |name: &String| proposed.iter().any(|(it, _)| it.name == *name);
-            let inputs = |name: &String| target.relation.column(name).and_then(|it| it.generated_from.clone()).unwrap_or_default();
+            let inputs = |name: &String| {
+                target.relation.column(name).and_then(|it| it.generated_from.clone()).unwrap_or_default()
+            };
             if !self.columns_read_by(read)?.iter().any(|name| is_changed(name) || inputs(name).iter().any(is_changed)) {
                 continue;
             }
-            let action = format!("update {} so that field \"{}\" becomes readable", target.named.describe(), column.name);
+            let action =
+                format!("update {} so that field \"{}\" becomes readable", target.named.describe(), column.name);
             let refusal = Check::Denied { action, detail: None };
-            let stays_hidden = self.check_proposed(target, (Predicate::Not(Box::new(read.clone())), refusal.clone()), proposed, Operation::Update)?;
+            let stays_hidden = self.check_proposed(
+                target,
+                (Predicate::Not(Box::new(read.clone())), refusal.clone()),
+                proposed,
+                Operation::Update,
+            )?;
             let otherwise = stays_hidden.unwrap_or_else(|| self.check(build::boolean(false), refusal));
             let readable = self.predicate_sql(read, &target.row, Form::Value)?;
             checks.push(build::case(vec![(self.snippets.add(readable), build::null())], Some(otherwise)));
@@ -175,7 +230,13 @@ impl<'a> Walker<'a> {
     }
 
     /// Only SET sees the old row once WHERE has chosen it, so the checks go into one of its values.
-    fn check_before_update(&mut self, list: &mut [Node], target: &Target<'a>, proposed: &Proposed<'a>, checks: Vec<Node>) -> SqlResult<()> {
+    fn check_before_update(
+        &mut self,
+        list: &mut [Node],
+        target: &Target<'a>,
+        proposed: &Proposed<'a>,
+        checks: Vec<Node>,
+    ) -> SqlResult<()> {
         for (entry, (column, _)) in list.iter_mut().filter_map(build::as_target).zip(proposed) {
             let is_whole = entry.indirection.is_empty() && column.generated_from.is_none();
             let value = entry.val.get_or_insert_default();
@@ -185,25 +246,42 @@ impl<'a> Walker<'a> {
                 return Ok(());
             }
         }
-        Err(SqlError::unsupported(format!("this form of SET on {}, where the old row must be checked", target.named.describe())).with_hint("Assign at least one whole column by itself."))
+        Err(SqlError::unsupported(format!(
+            "this form of SET on {}, where the old row must be checked",
+            target.named.describe()
+        ))
+        .with_hint("Assign at least one whole column by itself."))
     }
 
     /// On INSERT a field without write access takes only NULL or DEFAULT, and then gets its default.
     pub fn inserted_value(&mut self, value: &mut Node, target: &Target<'a>, column: &catalog::Column) -> SqlResult<()> {
-        let Some(field) = target.access.field(&column.name).filter(|it| it.insert != Predicate::Always && !is_default(value)) else { return Ok(()) };
+        let Some(field) =
+            target.access.field(&column.name).filter(|it| it.insert != Predicate::Always && !is_default(value))
+        else {
+            return Ok(());
+        };
         let given = build::cast(std::mem::take(value), self.wide_type(column));
         let default = build::cast(self.default_of(column)?.0, self.wide_type(column));
         *value = if field.insert == Predicate::Never {
-            let check = self.check(build::null_test(given, NullTestType::IsNull), self.field_refusal(target, column, Operation::Insert));
+            let check = self.check(
+                build::null_test(given, NullTestType::IsNull),
+                self.field_refusal(target, column, Operation::Insert),
+            );
             after(vec![check], default)
         } else {
-            build::node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr { args: vec![given, default], ..Default::default() })))
+            build::node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr {
+                args: vec![given, default],
+                ..Default::default()
+            })))
         };
         Ok(())
     }
 
     pub fn field_refusal(&self, target: &Target<'a>, column: &catalog::Column, operation: Operation) -> Check {
-        Check::Denied { action: format!("{operation} field \"{}.{}\"", target.relation.name, column.name), detail: None }
+        Check::Denied {
+            action: format!("{operation} field \"{}.{}\"", target.relation.name, column.name),
+            detail: None,
+        }
     }
 }
 

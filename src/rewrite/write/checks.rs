@@ -40,12 +40,22 @@ impl<'a> Walker<'a> {
     }
 
     /// The policies of `operations`, as a refusal to do `operation` would name them.
-    pub fn demands(&mut self, target: &Target<'a>, operation: Operation, operations: &[Operation], row: &str) -> Vec<Demand> {
+    pub fn demands(
+        &mut self,
+        target: &Target<'a>,
+        operation: Operation,
+        operations: &[Operation],
+        row: &str,
+    ) -> Vec<Demand> {
         let restrictions = target.access.restrictions(operations);
         self.restricted_by(target.relation, &restrictions);
         let demand = |restriction: &crate::access::Restriction| {
-            let reason = restriction.message.clone().unwrap_or_else(|| format!("the {row} row fails {}", restriction.describe()));
-            let detail = restriction.message.as_ref().map(|_| format!("The {row} row fails {}.", restriction.describe()));
+            let reason = restriction
+                .message
+                .clone()
+                .unwrap_or_else(|| format!("the {row} row fails {}", restriction.describe()));
+            let detail =
+                restriction.message.as_ref().map(|_| format!("The {row} row fails {}.", restriction.describe()));
             let action = format!("{} {}: {reason}", operation.verb(), target.named.describe());
             (restriction.predicate.clone(), Check::Denied { action, detail })
         };
@@ -63,7 +73,12 @@ impl<'a> Walker<'a> {
     }
 
     /// What a new or changed row must pass, as checks for RETURNING.
-    pub fn new_row_checks(&mut self, target: &Target<'a>, operation: Operation, operations: &[Operation]) -> SqlResult<Vec<Node>> {
+    pub fn new_row_checks(
+        &mut self,
+        target: &Target<'a>,
+        operation: Operation,
+        operations: &[Operation],
+    ) -> SqlResult<Vec<Node>> {
         let mut operations = operations.to_vec();
         if self.reads_target(target)? {
             operations.push(Operation::Select);
@@ -72,20 +87,35 @@ impl<'a> Walker<'a> {
         let mut checks = self.checks_on(demands, &target.row)?;
         for (filter, view) in target.seen.filters.iter().filter_map(|(filter, view)| Some((filter, (*view)?))) {
             let message = format!("new row violates check option for view \"{}\"", view.name.name);
-            checks.push(self.check(filter.clone(), Check::Failed(SqlError::new(sqlstate::WITH_CHECK_OPTION_VIOLATION, message))));
+            checks.push(
+                self.check(
+                    filter.clone(),
+                    Check::Failed(SqlError::new(sqlstate::WITH_CHECK_OPTION_VIOLATION, message)),
+                ),
+            );
         }
         Ok(checks)
     }
 
     /// Checks a row before it is written, from the expressions that will fill it. None if those do not tell.
-    pub fn check_proposed(&mut self, target: &Target<'a>, demand: Demand, proposed: &Proposed<'a>, operation: Operation) -> SqlResult<Option<Node>> {
+    pub fn check_proposed(
+        &mut self,
+        target: &Target<'a>,
+        demand: Demand,
+        proposed: &Proposed<'a>,
+        operation: Operation,
+    ) -> SqlResult<Option<Node>> {
         self.checks_proposed_rows = true;
         let mut fields = Vec::new();
         for name in self.columns_read_by(&demand.0)? {
             let Some(column) = target.relation.column(&name) else { return Ok(None) };
             let assigned = |name: &String| proposed.iter().find(|(it, _)| it.name == *name);
             let value = match (assigned(&name), &column.generated_from) {
-                (_, Some(inputs)) if operation == Operation::Insert || inputs.iter().any(|it| assigned(it).is_some()) => None,
+                (_, Some(inputs))
+                    if operation == Operation::Insert || inputs.iter().any(|it| assigned(it).is_some()) =>
+                {
+                    None
+                }
                 (Some((_, value)), None) => value.clone(),
                 (None, None) if operation == Operation::Insert => self.stable_default(column)?,
                 _ => Some(build::column(&[&target.row, &name])),
@@ -95,7 +125,8 @@ impl<'a> Walker<'a> {
         }
         let row = self.made_up("proposed");
         let check = self.checks_on(vec![demand], &row)?.pop().unwrap_or_default();
-        let from = build::derived(build::query(build::select(fields, Vec::new())), build::alias(&row, Vec::new()), false);
+        let from =
+            build::derived(build::query(build::select(fields, Vec::new())), build::alias(&row, Vec::new()), false);
         Ok(Some(build::scalar(build::select(vec![build::target("", check)], vec![from]))))
     }
 
@@ -121,7 +152,10 @@ pub fn all_of(mut checks: Vec<Node>) -> Option<Node> {
     if checks.len() < 2 {
         return checks.pop();
     }
-    Some(build::node(pg_query::NodeEnum::CoalesceExpr(Box::new(pg_query::protobuf::CoalesceExpr { args: checks, ..Default::default() }))))
+    Some(build::node(pg_query::NodeEnum::CoalesceExpr(Box::new(pg_query::protobuf::CoalesceExpr {
+        args: checks,
+        ..Default::default()
+    }))))
 }
 
 /// `value`, computed only after the checks have passed.

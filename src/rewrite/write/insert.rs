@@ -20,11 +20,14 @@ use crate::rewrite::walker::{Place, Walker};
 impl<'a> Walker<'a> {
     pub(super) fn insert(&mut self, insert: &mut pb::InsertStmt) -> SqlResult<Returned> {
         self.with_clause(&mut insert.with_clause)?;
-        let is_upsert = insert.on_conflict_clause.as_ref().is_some_and(|it| it.action() == pb::OnConflictAction::OnconflictUpdate);
+        let is_upsert =
+            insert.on_conflict_clause.as_ref().is_some_and(|it| it.action() == pb::OnConflictAction::OnconflictUpdate);
         let operations: &[_] = if is_upsert { &[Insert, Update] } else { &[Insert] };
         let target = self.target(&mut insert.relation, operations, &[])?;
         let columns = match &mut insert.select_stmt {
-            Some(source) => self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| walker.inserted_rows(source, &mut insert.cols, &target))?,
+            Some(source) => self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| {
+                walker.inserted_rows(source, &mut insert.cols, &target)
+            })?,
             None => Vec::new(),
         };
         if let Some(conflict) = &mut insert.on_conflict_clause {
@@ -38,43 +41,78 @@ impl<'a> Walker<'a> {
     }
 
     /// The table's columns that the values go to. Writes the list out where the server would guess wrong.
-    pub fn inserted_columns(&mut self, list: &mut Vec<Node>, values: &[Column], target: &Target<'a>) -> SqlResult<Vec<&'a catalog::Column>> {
+    pub fn inserted_columns(
+        &mut self,
+        list: &mut Vec<Node>,
+        values: &[Column],
+        target: &Target<'a>,
+    ) -> SqlResult<Vec<&'a catalog::Column>> {
         if list.is_empty() && target.needs_column_list() {
             if values.iter().any(|it| it.is_wildcard) {
-                return Err(SqlError::unsupported(format!("inserting a record of unknown columns into {}", target.named.describe())).with_hint("List the columns."));
+                return Err(SqlError::unsupported(format!(
+                    "inserting a record of unknown columns into {}",
+                    target.named.describe()
+                ))
+                .with_hint("List the columns."));
             }
-            let entry = |name: &str| build::node(NodeEnum::ResTarget(Box::new(pb::ResTarget { name: name.to_owned(), ..Default::default() })));
+            let entry = |name: &str| {
+                build::node(NodeEnum::ResTarget(Box::new(pb::ResTarget {
+                    name: name.to_owned(),
+                    ..Default::default()
+                })))
+            };
             *list = target.column_names().take(values.len()).map(entry).collect();
             if list.len() < values.len() {
                 return Err(SqlError::syntax("INSERT has more expressions than target columns"));
             }
         }
-        let columns: Vec<_> = list.iter_mut().map(|entry| self.written_column(entry, target)).collect::<SqlResult<_>>()?;
+        let columns: Vec<_> =
+            list.iter_mut().map(|entry| self.written_column(entry, target)).collect::<SqlResult<_>>()?;
         if !columns.is_empty() && columns.len() != values.len() && !values.iter().any(|it| it.is_wildcard) {
-            let (more, fewer) = if columns.len() < values.len() { ("expressions", "target columns") } else { ("target columns", "expressions") };
+            let (more, fewer) = if columns.len() < values.len() {
+                ("expressions", "target columns")
+            } else {
+                ("target columns", "expressions")
+            };
             return Err(SqlError::syntax(format!("INSERT has more {more} than {fewer}")));
         }
         values.iter().zip(&columns).for_each(|(value, column)| self.assume(value.facts.of_type, column.type_oid));
         Ok(columns)
     }
 
-    fn inserted_rows(&mut self, source: &mut Node, list: &mut Vec<Node>, target: &Target<'a>) -> SqlResult<Vec<&'a catalog::Column>> {
+    fn inserted_rows(
+        &mut self,
+        source: &mut Node,
+        list: &mut Vec<Node>,
+        target: &Target<'a>,
+    ) -> SqlResult<Vec<&'a catalog::Column>> {
         let Some(NodeEnum::SelectStmt(select)) = &mut source.node else { return Err(unknown_kind(source)) };
-        let is_values = !select.values_lists.is_empty() && select.sort_clause.is_empty() && select.limit_count.is_none() && select.limit_offset.is_none() && select.with_clause.is_none();
+        let is_values = !select.values_lists.is_empty()
+            && select.sort_clause.is_empty()
+            && select.limit_count.is_none()
+            && select.limit_offset.is_none()
+            && select.with_clause.is_none();
         let values = self.select(select, None)?;
         let columns = self.inserted_columns(list, &values, target)?;
         if columns.iter().all(|it| target.access.field(&it.name).is_none_or(|it| it.insert == Predicate::Always)) {
             return Ok(columns);
         }
-        if is_values && !values.iter().any(|it| it.is_wildcard) && select.values_lists.iter_mut().all(|row| build::as_list(row).is_some_and(|it| it.len() == columns.len())) {
+        if is_values
+            && !values.iter().any(|it| it.is_wildcard)
+            && select.values_lists.iter_mut().all(|row| build::as_list(row).is_some_and(|it| it.len() == columns.len()))
+        {
             for row in select.values_lists.iter_mut().filter_map(build::as_list) {
-                row.iter_mut().zip(&columns).try_for_each(|(value, column)| self.inserted_value(value, target, column))?;
+                row.iter_mut()
+                    .zip(&columns)
+                    .try_for_each(|(value, column)| self.inserted_value(value, target, column))?;
             }
             return Ok(columns);
         }
         // In a subquery, a string or a parameter would become text before it met its column.
         if select.target_list.len() == values.len() {
-            for ((entry, value), column) in select.target_list.iter_mut().filter_map(build::as_target).zip(&values).zip(&columns) {
+            for ((entry, value), column) in
+                select.target_list.iter_mut().filter_map(build::as_target).zip(&values).zip(&columns)
+            {
                 if value.facts.of_type.adapts() {
                     entry.val = entry.val.take().map(|it| Box::new(build::cast(*it, self.wide_type(column))));
                 }
@@ -87,18 +125,38 @@ impl<'a> Walker<'a> {
     }
 
     /// A grant with `where` lets the field be filled only on rows that match.
-    pub fn conditional_field_checks(&mut self, target: &Target<'a>, columns: &[&'a catalog::Column], may_be_old_row: bool) -> SqlResult<Vec<Node>> {
+    pub fn conditional_field_checks(
+        &mut self,
+        target: &Target<'a>,
+        columns: &[&'a catalog::Column],
+        may_be_old_row: bool,
+    ) -> SqlResult<Vec<Node>> {
         let mut checks = Vec::new();
         for column in columns {
-            let Some(field) = target.access.field(&column.name).filter(|it| !matches!(it.insert, Predicate::Always | Predicate::Never)) else { continue };
+            let Some(field) = target
+                .access
+                .field(&column.name)
+                .filter(|it| !matches!(it.insert, Predicate::Always | Predicate::Never))
+            else {
+                continue;
+            };
             let matches = self.predicate_sql(&field.insert, &target.row, Form::Value)?;
             let mut holds = vec![self.snippets.add(matches)];
             // On an old row, the stored value is not the user's to learn about.
             if !may_be_old_row {
-                let default = build::cast(self.stable_default(column)?.unwrap_or_else(build::null), crate::rewrite::fragment::parse_type(&self.type_sql(column))?);
-                let (stored, default) = (self.snippets.print_expression(build::column(&[&target.row, &column.name]))?, self.snippets.print_expression(default)?);
+                let default = build::cast(
+                    self.stable_default(column)?.unwrap_or_else(build::null),
+                    crate::rewrite::fragment::parse_type(&self.type_sql(column))?,
+                );
+                let (stored, default) = (
+                    self.snippets.print_expression(build::column(&[&target.row, &column.name]))?,
+                    self.snippets.print_expression(default)?,
+                );
                 holds.push(build::null_test(build::column(&[&target.row, &column.name]), NullTestType::IsNull));
-                holds.push(self.snippets.add(format!("({stored}::pg_catalog.text OPERATOR(pg_catalog.=) {default}::pg_catalog.text)")));
+                holds.push(
+                    self.snippets
+                        .add(format!("({stored}::pg_catalog.text OPERATOR(pg_catalog.=) {default}::pg_catalog.text)")),
+                );
             }
             let holds = build::connect(pb::BoolExprType::OrExpr, holds).unwrap_or_default();
             checks.push(self.check(holds, self.field_refusal(target, column, Insert)));
@@ -132,7 +190,9 @@ impl<'a> Walker<'a> {
     fn conflict_target(&mut self, infer: &mut pb::InferClause, target: &Target<'a>) -> SqlResult<()> {
         self.sources.get_mut(target.source).into_iter().for_each(|it| it.is_read = true);
         let mut columns = Vec::new();
-        for column in own_columns(target.named).into_iter().filter(|it| target.column_names().any(|name| name == it.name)) {
+        for column in
+            own_columns(target.named).into_iter().filter(|it| target.column_names().any(|name| name == it.name))
+        {
             let stand_in = target.column(&column.name).ok().map(|stored| build::column(&[&target.row, &stored.name]));
             columns.extend(stand_in.map(|stand_in| Column { stand_in: Some(stand_in), ..column }));
         }

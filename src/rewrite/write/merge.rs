@@ -55,12 +55,24 @@ impl<'a> Walker<'a> {
         let columns = self.returning(&mut merge.returning_clause, &target)?;
         self.require(target.named, Select)?;
         let mut branches = Vec::new();
-        for operation in [Insert, Update].into_iter().filter(|it| operations.contains(it) && self.catalog.snapshot.server_version >= HAS_RETURNING) {
+        for operation in [Insert, Update]
+            .into_iter()
+            .filter(|it| operations.contains(it) && self.catalog.snapshot.server_version >= HAS_RETURNING)
+        {
             // As natively, a row that is only inserted need not be readable unless it is returned.
-            self.sources.get_mut(target.source).into_iter().for_each(|it| it.is_read = operation == Update || columns.is_some());
+            self.sources
+                .get_mut(target.source)
+                .into_iter()
+                .for_each(|it| it.is_read = operation == Update || columns.is_some());
             let mut checks = self.new_row_checks(&target, operation, &[operation])?;
-            checks.extend(self.conditional_field_checks(&target, if operation == Insert { &inserted } else { &[] }, false)?);
-            let is_action = self.snippets.add(format!("merge_action() OPERATOR(pg_catalog.=) '{}'", operation.name().to_uppercase()));
+            checks.extend(self.conditional_field_checks(
+                &target,
+                if operation == Insert { &inserted } else { &[] },
+                false,
+            )?);
+            let is_action = self
+                .snippets
+                .add(format!("merge_action() OPERATOR(pg_catalog.=) '{}'", operation.name().to_uppercase()));
             branches.extend(all_of(checks).map(|check| (is_action, check)));
         }
         let check = (!branches.is_empty()).then(|| build::case(branches, None));
@@ -68,7 +80,11 @@ impl<'a> Walker<'a> {
     }
 
     /// Returns the columns that it inserts.
-    fn when_clause(&mut self, clause: &mut pb::MergeWhenClause, target: &Target<'a>) -> SqlResult<Vec<&'a crate::catalog::Column>> {
+    fn when_clause(
+        &mut self,
+        clause: &mut pb::MergeWhenClause,
+        target: &Target<'a>,
+    ) -> SqlResult<Vec<&'a crate::catalog::Column>> {
         self.optional(&mut clause.condition)?;
         let operation = operation_of(clause);
         let proposed = match operation {
@@ -81,7 +97,9 @@ impl<'a> Walker<'a> {
             let demands = self.demands(target, operation, &[operation], "existing");
             checks = self.checks_on(demands, &target.row)?;
         }
-        if let Some(operation @ (Update | Insert)) = operation.filter(|_| self.catalog.snapshot.server_version < HAS_RETURNING) {
+        if let Some(operation @ (Update | Insert)) =
+            operation.filter(|_| self.catalog.snapshot.server_version < HAS_RETURNING)
+        {
             checks.extend(self.checks_before_storing(target, operation, &proposed)?);
         }
         let mut steps: Vec<Node> = Vec::new();
@@ -91,31 +109,45 @@ impl<'a> Walker<'a> {
         }
         steps.extend(clause.condition.take().map(|it| *it));
         steps.extend((!checks.is_empty()).then(|| after(checks, build::boolean(true))));
-        clause.condition = steps.into_iter().rev().reduce(|then, first| build::case(vec![(first, then)], None)).map(Box::new);
+        clause.condition =
+            steps.into_iter().rev().reduce(|then, first| build::case(vec![(first, then)], None)).map(Box::new);
         Ok(proposed.into_iter().map(|(column, _)| column).filter(|_| operation == Some(Insert)).collect())
     }
 
     fn merged_values(&mut self, clause: &mut pb::MergeWhenClause, target: &Target<'a>) -> SqlResult<Proposed<'a>> {
         let values = self.spreading(&mut clause.values)?;
         let columns = self.inserted_columns(&mut clause.target_list, &values, target)?;
-        if target.needs_column_list() && (values.len() != clause.values.len() || values.iter().any(|it| it.is_wildcard)) {
-            return Err(SqlError::unsupported(format!("* among the values that MERGE inserts into {}", target.named.describe())));
+        if target.needs_column_list() && (values.len() != clause.values.len() || values.iter().any(|it| it.is_wildcard))
+        {
+            return Err(SqlError::unsupported(format!(
+                "* among the values that MERGE inserts into {}",
+                target.named.describe()
+            )));
         }
         let mut proposed = Proposed::new();
-        for (((column, value), seen), entry) in columns.into_iter().zip(&mut clause.values).zip(values).zip(&mut clause.target_list) {
+        for (((column, value), seen), entry) in
+            columns.into_iter().zip(&mut clause.values).zip(values).zip(&mut clause.target_list)
+        {
             let is_whole = build::as_target(entry).is_some_and(|it| it.indirection.is_empty());
             self.inserted_value(value, target, column)?;
             let is_protected = target.access.field(&column.name).is_some();
-            let default = if is_default(value) || is_protected { self.stable_default(column)? } else { Some(Node::default()) };
+            let default =
+                if is_default(value) || is_protected { self.stable_default(column)? } else { Some(Node::default()) };
             let plain = if is_default(value) { default } else { default.map(|_| value.clone()) };
             proposed.push((column, plain.filter(|_| is_whole && seen.facts.varies != Varies::PerCall)));
         }
         Ok(proposed)
     }
 
-    fn checks_before_storing(&mut self, target: &Target<'a>, operation: Operation, proposed: &Proposed<'a>) -> SqlResult<Vec<Node>> {
+    fn checks_before_storing(
+        &mut self,
+        target: &Target<'a>,
+        operation: Operation,
+        proposed: &Proposed<'a>,
+    ) -> SqlResult<Vec<Node>> {
         let refusal = |why: &str| {
-            SqlError::unsupported(format!("this MERGE into {} before PostgreSQL 17: {why}", target.named.describe())).with_hint("Use INSERT ... ON CONFLICT, or UPDATE and INSERT.")
+            SqlError::unsupported(format!("this MERGE into {} before PostgreSQL 17: {why}", target.named.describe()))
+                .with_hint("Use INSERT ... ON CONFLICT, or UPDATE and INSERT.")
         };
         if target.is_view() {
             return Err(refusal("it is a view"));
@@ -123,13 +155,20 @@ impl<'a> Walker<'a> {
         let operations: &[_] = if operation == Update { &[Update, Select] } else { &[Insert] };
         let mut demands = self.demands(target, operation, operations, "new");
         for (column, _) in proposed.iter().filter(|_| operation == Insert) {
-            let rows = target.access.field(&column.name).map(|it| &it.insert).filter(|it| !matches!(it, Predicate::Always | Predicate::Never));
+            let rows = target
+                .access
+                .field(&column.name)
+                .map(|it| &it.insert)
+                .filter(|it| !matches!(it, Predicate::Always | Predicate::Never));
             demands.extend(rows.map(|rows| (rows.clone(), self.field_refusal(target, column, Insert))));
         }
         if !demands.is_empty() && self.catalog.family(target.relation).iter().any(|it| it.has_before_trigger) {
             return Err(refusal("a BEFORE trigger could change the row after its check"));
         }
-        let check = |demand| self.check_proposed(target, demand, proposed, operation)?.ok_or_else(|| refusal("a column that a policy reads is generated or volatile"));
+        let check = |demand| {
+            self.check_proposed(target, demand, proposed, operation)?
+                .ok_or_else(|| refusal("a column that a policy reads is generated or volatile"))
+        };
         demands.into_iter().map(check).collect()
     }
 }

@@ -53,8 +53,14 @@ impl<'a> Target<'a> {
         let table = &self.named.name.name;
         match self.seen.columns.iter().zip(&self.seen.stored).find(|(it, _)| it.name == name) {
             Some((_, Some(stored))) => Ok(stored),
-            Some((_, None)) => Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, format!("cannot write to column \"{name}\" of view \"{table}\""))),
-            None => Err(SqlError::new(sqlstate::UNDEFINED_COLUMN, format!("column \"{name}\" of relation \"{table}\" does not exist"))),
+            Some((_, None)) => Err(SqlError::new(
+                sqlstate::FEATURE_NOT_SUPPORTED,
+                format!("cannot write to column \"{name}\" of view \"{table}\""),
+            )),
+            None => Err(SqlError::new(
+                sqlstate::UNDEFINED_COLUMN,
+                format!("column \"{name}\" of relation \"{table}\" does not exist"),
+            )),
         }
     }
 
@@ -70,7 +76,12 @@ impl<'a> Target<'a> {
 
 impl<'a> Walker<'a> {
     /// `operations` need a grant. Rows that fail the policies of `reach` are never met.
-    pub fn target(&mut self, table: &mut Option<pb::RangeVar>, operations: &[Operation], reach: &[Operation]) -> SqlResult<Target<'a>> {
+    pub fn target(
+        &mut self,
+        table: &mut Option<pb::RangeVar>,
+        operations: &[Operation],
+        reach: &[Operation],
+    ) -> SqlResult<Target<'a>> {
         let table = table.get_or_insert_default();
         let named = self.qualify(table)?;
         operations.iter().try_for_each(|operation| self.require(named, *operation))?;
@@ -95,19 +106,35 @@ impl<'a> Walker<'a> {
             self.ghost_columns.extend(catalog::oids::SYSTEM_COLUMNS.map(|(name, _)| name));
         }
         let differs = target.is_view() || target.access.hides_fields();
-        target.item = Item { relation: Some(named), source: Some(source), differs, columns: shared(target.seen.columns.clone()), ..target.item };
+        target.item = Item {
+            relation: Some(named),
+            source: Some(source),
+            differs,
+            columns: shared(target.seen.columns.clone()),
+            ..target.item
+        };
         Ok(target)
     }
 
     /// `excluded`, `old` or `new`.
     pub fn other_row(&mut self, target: &Target<'a>, name: &str) -> SqlResult<Item<'a>> {
         if self.would_capture(target.access.fragments(), name)? {
-            return Err(SqlError::unsupported(format!("the row name \"{name}\" on a table whose policy uses that name")));
+            return Err(SqlError::unsupported(format!(
+                "the row name \"{name}\" on a table whose policy uses that name"
+            )));
         }
         let columns = shared(self.seen(target, name)?.columns);
         let id = self.item_names.len();
         self.item_names.push(name.to_owned());
-        Ok(Item { id, name: name.to_owned(), printed: name.to_owned(), has_alias: true, needs_name: name != "excluded", columns, ..target.item.clone() })
+        Ok(Item {
+            id,
+            name: name.to_owned(),
+            printed: name.to_owned(),
+            has_alias: true,
+            needs_name: name != "excluded",
+            columns,
+            ..target.item.clone()
+        })
     }
 
     /// A view over unrestricted tables is left to the server.
@@ -120,12 +147,21 @@ impl<'a> Walker<'a> {
                 self.view(relation, view)?;
                 break;
             }
-            let refusal = |why: &str| SqlError::unsupported(format!("writing through {}, which reads restricted tables and {why}", relation.describe()));
+            let refusal = |why: &str| {
+                SqlError::unsupported(format!(
+                    "writing through {}, which reads restricted tables and {why}",
+                    relation.describe()
+                ))
+            };
             if relation.redirects_writes {
                 return Err(refusal("has a rule or an INSTEAD OF trigger"));
             } else if self.access.table(relation)?.is_restricted() {
                 return Err(refusal("has rules of its own in the policy"));
-            } else if relation.columns.iter().any(|it| it.default_sql.is_some() && self.catalog.base_type(it.type_oid) == it.type_oid) {
+            } else if relation
+                .columns
+                .iter()
+                .any(|it| it.default_sql.is_some() && self.catalog.base_type(it.type_oid) == it.type_oid)
+            {
                 return Err(refusal("has column defaults of its own"));
             }
             let (_, table) = self.simple_view(relation)?;
@@ -140,18 +176,36 @@ impl<'a> Walker<'a> {
 
     /// The definition of a view that PostgreSQL would update by itself, and the relation that it reads.
     fn simple_view(&mut self, view: &Relation) -> SqlResult<(pb::SelectStmt, pb::RangeVar)> {
-        let not_updatable = || SqlError::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, format!("cannot write to {}, which is not a simple view of one table", view.describe()));
-        let Some(NodeEnum::SelectStmt(mut select)) = parse::one(view.view.as_ref().map_or("", |it| &it.sql))?.node else { return Err(not_updatable()) };
+        let not_updatable = || {
+            SqlError::new(
+                sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+                format!("cannot write to {}, which is not a simple view of one table", view.describe()),
+            )
+        };
+        let Some(NodeEnum::SelectStmt(mut select)) = parse::one(view.view.as_ref().map_or("", |it| &it.sql))?.node
+        else {
+            return Err(not_updatable());
+        };
         let is_simple = view.view.as_ref().is_some_and(|it| it.updatable) && select.from_clause.len() == 1;
         match select.from_clause.pop().and_then(|it| it.node) {
-            Some(NodeEnum::RangeVar(table)) if is_simple && (table.inh || self.in_view(|it| it.relation_named(&table)).is_ok_and(|it| self.catalog.family(it).len() == 1)) => Ok((*select, table)),
+            Some(NodeEnum::RangeVar(table))
+                if is_simple
+                    && (table.inh
+                        || self
+                            .in_view(|it| it.relation_named(&table))
+                            .is_ok_and(|it| self.catalog.family(it).len() == 1)) =>
+            {
+                Ok((*select, table))
+            }
             _ => Err(not_updatable()),
         }
     }
 
     fn seen(&mut self, target: &Target<'a>, row: &str) -> SqlResult<Seen<'a>> {
         let mut seen = Seen::default();
-        for (position, (stored, mut column)) in target.relation.columns.iter().zip(own_columns(target.relation)).enumerate() {
+        for (position, (stored, mut column)) in
+            target.relation.columns.iter().zip(own_columns(target.relation)).enumerate()
+        {
             let field = target.access.field(&stored.name).filter(|it| !it.is_readable());
             if field.is_some() {
                 let (sql, can_fail) = self.visible_value(target.relation, stored, field, row)?;
@@ -162,21 +216,37 @@ impl<'a> Walker<'a> {
             // A view's column may be any expression.
             column.facts.fallible |= target.relation.view.is_some();
             column.facts.omitted = target.access.omits(&stored.name);
-            seen.columns.push(Column { cell: Some(Cell { source: target.source, part: Part::Column(position) }), ..column });
+            seen.columns
+                .push(Column { cell: Some(Cell { source: target.source, part: Part::Column(position) }), ..column });
             seen.stored.push(Some(stored));
         }
         for (depth, view) in target.views.iter().enumerate().rev() {
             let option = |view: &Relation| view.view.as_ref().and_then(|it| it.check_option);
-            let is_checked = option(view).is_some() || target.views.iter().take(depth).any(|it| option(it) == Some(CheckOption::Cascaded));
+            let is_checked = option(view).is_some()
+                || target.views.iter().take(depth).any(|it| option(it) == Some(CheckOption::Cascaded));
             seen = self.through_view(target, view, seen, is_checked)?;
         }
         // What the views read does not count as the client's reading.
-        self.sources.get_mut(target.source).into_iter().for_each(|it| it.is_read &= !target.is_view() || row != target.row);
-        let (columns, stored) = seen.columns.into_iter().zip(seen.stored).filter(|(it, _)| !it.facts.omitted || self.author != Author::Client).unzip();
+        self.sources
+            .get_mut(target.source)
+            .into_iter()
+            .for_each(|it| it.is_read &= !target.is_view() || row != target.row);
+        let (columns, stored) = seen
+            .columns
+            .into_iter()
+            .zip(seen.stored)
+            .filter(|(it, _)| !it.facts.omitted || self.author != Author::Client)
+            .unzip();
         Ok(Seen { columns, stored, filters: seen.filters })
     }
 
-    fn through_view(&mut self, target: &Target<'a>, view: &'a Relation, below: Seen<'a>, is_checked: bool) -> SqlResult<Seen<'a>> {
+    fn through_view(
+        &mut self,
+        target: &Target<'a>,
+        view: &'a Relation,
+        below: Seen<'a>,
+        is_checked: bool,
+    ) -> SqlResult<Seen<'a>> {
         let (mut select, mut table) = self.simple_view(view)?;
         let level = self.level_number();
         let mut seen = Seen { filters: below.filters, ..Seen::default() };
@@ -190,7 +260,9 @@ impl<'a> Walker<'a> {
             for (mut node, own) in select.target_list.into_iter().zip(own_columns(view)) {
                 let mut value = build::as_target(&mut node).and_then(|it| it.val.take()).unwrap_or_default();
                 let position = match &value.node {
-                    Some(NodeEnum::ColumnRef(plain)) => names.iter().position(|it| Some(it.as_str()) == plain.fields.last().and_then(build::as_word)),
+                    Some(NodeEnum::ColumnRef(plain)) => {
+                        names.iter().position(|it| Some(it.as_str()) == plain.fields.last().and_then(build::as_word))
+                    }
                     _ => None,
                 };
                 let facts = Facts { of_type: own.facts.of_type, ..walker.expression(&mut value)?.seen_from(0, level) };

@@ -33,7 +33,13 @@ impl<'a> Walker<'a> {
     }
 
     /// Nothing can be added to WHERE CURRENT OF, so its row must pass the returned checks instead.
-    fn chosen_rows(&mut self, target: &Target<'a>, operation: Operation, from: &mut [Node], condition: &mut Slot) -> SqlResult<Vec<Node>> {
+    fn chosen_rows(
+        &mut self,
+        target: &Target<'a>,
+        operation: Operation,
+        from: &mut [Node],
+        condition: &mut Slot,
+    ) -> SqlResult<Vec<Node>> {
         self.add_item(target.item.clone())?;
         self.from_list(from, &mut [])?;
         if let Some(NodeEnum::CurrentOfExpr(_)) = condition.as_ref().and_then(|it| it.node.as_ref()) {

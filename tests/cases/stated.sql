@@ -1,0 +1,99 @@
+-- What neither oracle can say, run as alice in a transaction that is rolled back.
+-- SQL => its rows or SQLSTATE, then optionally => a sysadmin's query => its rows
+
+-- Reading hidden fields in a write
+UPDATE customers SET qty = 1 WHERE id = 1 RETURNING credit, email, phone => |***@example.com|
+UPDATE customers SET qty = 1 WHERE id = 3 RETURNING * => 3|3|customer 3|alice|3|1||***@example.com|555-013|{"n" : 3}
+UPDATE customers c SET qty = 1 WHERE id = 1 RETURNING to_jsonb(c)->>'credit', (c).email, pg_typeof(c) => |***@example.com|customers
+UPDATE customers SET note = email, qty = credit WHERE id = 1 RETURNING note, qty => ***@example.com|
+DELETE FROM customers WHERE credit > 0 OR email LIKE 'POISON%' RETURNING id =>
+UPDATE customers SET note = (SELECT email FROM regions customers LIMIT 1) WHERE id = 1 RETURNING note => ***@example.com
+UPDATE staff s SET name = 'x' WHERE id = 1 RETURNING *, to_jsonb(s) ? 'tax_id' => 1|x||||f
+UPDATE staff SET name = tax_id => 42703
+UPDATE staff SET name = tax_id FROM (SELECT 'mine' AS tax_id) o WHERE id = 1 RETURNING name => mine
+UPDATE staff SET name = (SELECT tax_id FROM json_each('{}') j, unnest('{}'::record[]) AS u(a int)) => 42703
+UPDATE staff_list SET name = salary WHERE id = 1 RETURNING * => 1||
+INSERT INTO customers (id, region_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET note = customers.email RETURNING note => ***@example.com
+INSERT INTO orders (id, customer_id) VALUES (2, 1) ON CONFLICT (id) DO UPDATE SET qty = 1 WHERE orders.note::int = 1 => 42501
+UPDATE customers SET region_id = 9 WHERE id = 1 => 42501
+UPDATE customers SET id = NULL WHERE id = 1 => 23502
+
+-- Writing protected fields
+UPDATE customers SET name = 'x', credit = NULL, email = '***@example.com' WHERE id = 1 => => SELECT name, credit, email FROM customers WHERE id = 1 => x|7001.00|POISON1@example.com
+UPDATE customers SET (credit, email) = (credit, email) => => SELECT count(credit) FROM customers => 12
+UPDATE customers SET (name, credit) = (SELECT 'x', NULL::numeric) WHERE id = 1 => => SELECT name, credit FROM customers WHERE id = 1 => x|7001.00
+UPDATE customers SET (name, email) = (SELECT 'x', 'y' WHERE false) WHERE id = 1 => 42501
+UPDATE customers SET credit = 7001 WHERE id = 1 => 42501
+UPDATE customers SET credit = DEFAULT WHERE id = 1 => 42501
+UPDATE customers SET email = NULL WHERE id = 1 => 42501
+UPDATE customers SET credit = 1 WHERE id = 2 =>
+UPDATE staff SET badge = NULL, salary = NULL => => SELECT min(badge), min(salary) FROM staff => POISON|4000
+UPDATE staff SET tax_id = NULL => 42703
+UPDATE staff_list SET salary = 1 => 42501
+INSERT INTO customers (id, region_id, credit, email) VALUES (50, 1, NULL, DEFAULT) => => SELECT credit FROM customers WHERE id = 50 => 100.00
+INSERT INTO customers (id, region_id, credit) SELECT '50', 1, NULL => => SELECT credit FROM customers WHERE id = 50 => 100.00
+INSERT INTO customers (id, region_id, credit) VALUES (50, 1, NULL), (51, 1, 5) => 42501
+INSERT INTO customers (id, region_id, credit) SELECT id + 50, 1, 5 FROM regions => 42501
+INSERT INTO staff VALUES (9, 'Cy', NULL) => => SELECT tax_id, name, badge FROM staff WHERE id = 9 => pending|Cy|none
+INSERT INTO staff (tax_id) VALUES (NULL) => 42703
+INSERT INTO customers (id, region_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET credit = 5 => 42501
+MERGE INTO customers c USING regions r ON c.id = r.id WHEN MATCHED THEN UPDATE SET credit = r.id => 42501
+MERGE INTO customers c USING (VALUES (50)) v(id) ON c.id = v.id WHEN NOT MATCHED THEN INSERT (id, region_id, credit) VALUES (id, 1, 5) => 42501
+
+-- A field grant with "where": alice owns customers 3 and 6
+UPDATE customers SET phone = 'new' WHERE id = 3 RETURNING phone => new
+UPDATE customers SET phone = 'new' WHERE id = 1 => 42501
+UPDATE customers SET phone = NULL, owner = owner WHERE id = 1 => => SELECT phone FROM customers WHERE id = 1 => 555-011
+UPDATE customers SET owner = 'alice' WHERE id = 1 => 42501
+UPDATE customers SET (owner, qty) = (SELECT 'alice', 1), name = name WHERE id = 1 => 42501
+UPDATE customers SET owner = 'bob' WHERE id = 3 RETURNING phone =>
+INSERT INTO customers (id, region_id, owner, phone) VALUES (50, 1, 'alice', '1') RETURNING phone => 1
+INSERT INTO customers (id, region_id, owner, phone) VALUES (50, 1, 'bob', '1') => 42501
+INSERT INTO customers (id, region_id, owner, phone) VALUES (50, 1, 'bob', NULL) RETURNING id => 50
+
+-- Other ways to the data
+SELECT * FROM secrets => 42501
+SELECT 1 FROM regions LIMIT (SELECT count(*) FROM secrets) => 42501
+SELECT * FROM raw.orders => 42501
+SELECT peek(c) FROM customers c => 42501
+SELECT c.peek FROM customers c => 42501
+SELECT (c).peek FROM customers c => 42501
+SELECT 1 <~> 'POISON' => 42501
+SELECT 1 <~> ANY (SELECT name FROM regions) => 42501
+SELECT query_to_xml('TABLE secrets', true, true, '') => 42501
+SELECT * FROM ts_stat('SELECT to_tsvector(secret) FROM secrets') => 42501
+SELECT ('/etc/passwd'::text).pg_read_file => 42501
+SELECT lo_import('postgresql.conf') => 42501
+SELECT pg_terminate_backend(0) => 42501
+SELECT * FROM pg_stats => 42501
+SELECT * FROM pg_stat_activity => 42501
+SELECT * FROM pg_authid => 42501
+SELECT * FROM pg_prepared_statements => 42501
+UPDATE pg_settings SET setting = 'x' WHERE name = 'search_path' => 42501
+SELECT similarity('word', 'words') > 0, twice(2) => t|4
+DO 'BEGIN END' => 42501
+SET ROLE postgres => 42501
+SET standard_conforming_strings = off => 42501
+SET session_replication_role = replica => 42501
+SET client_encoding = 'SJIS' => 0A000
+SELECT set_config('role', 'postgres', true) => 42501
+SELECT set_config('search_path', name, true) FROM regions => 0A000
+SELECT set_config('rowgate.act_as', 'admin', true) FROM regions => 0A000
+SELECT set_config('app.note', name, true) FROM regions WHERE id = 1 => region 1
+CREATE TABLE mine (id int) => 42501
+SELECT * INTO mine FROM regions => 42501
+EXPLAIN ANALYZE CREATE TABLE mine AS TABLE secrets => 42501
+TRUNCATE lines => 42501
+COPY regions TO '/dev/null' => 42501
+LOCK secrets => 42501
+PREPARE TRANSACTION 'x' => 0A000
+SELECT nextval('staff_id_seq') > 0, currval(pg_get_serial_sequence('staff', 'id')) > 0 => t|t
+SELECT nextval(name) FROM regions => 0A000
+SELECT extract('year FROM now()), (TABLE secrets), extract(year' FROM now()) => 22023
+SELECT rowgate.has_access('orders', 'update'), rowgate.has_access('secrets', 'select'), rowgate.has_access('customers.credit', 'read'), rowgate.has_access('twice', 'execute') => t|f|f|t
+SELECT rowgate.has_access('nothing', 'select') => 42704
+
+-- since 18
+UPDATE customers SET qty = 1 WHERE id = 1 RETURNING old.credit, new.email, to_jsonb(old)->>'email' => |***@example.com|***@example.com
+UPDATE staff SET name = 'x' WHERE id = 1 RETURNING old.* => 1|Ada|||
+UPDATE staff SET name = 'x' RETURNING old.tax_id => 42703

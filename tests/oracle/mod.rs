@@ -1,0 +1,9 @@
+//! The two promises as tests. Reads must match the twin, and writes native row-level security.
+
+mod cases;
+mod generated;
+mod generator;
+mod plans;
+mod scenario;
+
+pub use scenario::{Scenario, World};

@@ -1,0 +1,79 @@
+//! Safe conditions keep their indexes, also beside one that can fail.
+
+use crate::support::{Database, Proxy};
+
+const SCHEMA: &str = "
+CREATE EXTENSION pg_trgm;
+CREATE TABLE accounts (id int PRIMARY KEY, owner text);
+CREATE TABLE docs (id bigint PRIMARY KEY, account_id int REFERENCES accounts, title varchar(80), price numeric, tags text[], body jsonb, words tsvector, at timestamptz);
+INSERT INTO accounts SELECT n, CASE WHEN n % 10 > 0 THEN 'alice' END FROM generate_series(1, 3000) n;
+INSERT INTO docs SELECT n, n % 3000 + 1, md5(n::text), n, ARRAY[n::text], jsonb_build_object('n', n), to_tsvector('simple', 'w' || n), now() - n * interval '1 hour' FROM generate_series(1, 20000) n;
+CREATE INDEX by_account ON docs (account_id);
+CREATE INDEX by_price ON docs (price);
+CREATE INDEX by_time ON docs (at);
+CREATE INDEX by_lower ON docs (lower(title));
+CREATE INDEX by_trigram ON docs USING gin (title gin_trgm_ops);
+CREATE INDEX by_tags ON docs USING gin (tags);
+CREATE INDEX by_body ON docs USING gin (body);
+CREATE INDEX by_words ON docs USING gin (words);
+CREATE VIEW listed AS SELECT id, title FROM docs;
+ANALYZE";
+
+const POLICY: &str = "
+version: 1
+privileges: { all: { tables: { 'public.*': delete } } }
+roles: { user: { privileges: [all], inspect: true } }
+policies:
+  own: { applies_to: everyone, primary_table: accounts, where: 'owner = :user', constrained: { docs: {} } }
+users: { alice: { password_env: PW, roles: [user] } }";
+
+#[test]
+fn indexes_are_kept() {
+    let database = Database::new(SCHEMA);
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    let mut alice = proxy.connect("alice");
+    let cases: [(&str, &[&str], &str); 18] = [
+        ("SELECT * FROM docs WHERE id = 7", &[], "docs_pkey"),
+        ("SELECT * FROM docs WHERE id = $1", &["7"], "docs_pkey"),
+        ("SELECT * FROM docs WHERE id = ANY ($1)", &["{7,8}"], "docs_pkey"),
+        ("SELECT * FROM docs WHERE id IN ($1, $2)", &["7", "8"], "docs_pkey"),
+        ("SELECT * FROM docs WHERE id = $1 + 1", &["7"], "docs_pkey"),
+        ("SELECT * FROM listed WHERE id = 7", &[], "docs_pkey"),
+        ("UPDATE docs SET price = 1 WHERE id = 7", &[], "docs_pkey"),
+        ("SELECT * FROM accounts a JOIN docs d ON d.account_id = a.id WHERE a.id = 7", &[], "by_account"),
+        ("SELECT * FROM docs WHERE price BETWEEN 5 AND 7.5", &[], "by_price"),
+        ("SELECT * FROM docs WHERE at > now() - interval '5 hours'", &[], "by_time"),
+        ("SELECT * FROM docs WHERE lower(title) = $1", &["abc"], "by_lower"),
+        ("SELECT * FROM docs WHERE title LIKE '%abcde%'", &[], "by_trigram"),
+        ("SELECT * FROM docs WHERE title::text ILIKE $1", &["%abcde%"], "by_trigram"),
+        ("SELECT * FROM docs WHERE title LIKE '%' || $1 || '%'", &["abcde"], "by_trigram"),
+        ("SELECT * FROM docs WHERE tags @> ARRAY['7']", &[], "by_tags"),
+        ("SELECT * FROM docs WHERE body @> '{\"n\": 7}'", &[], "by_body"),
+        ("SELECT * FROM docs WHERE words @@ to_tsquery('simple', 'w7')", &[], "by_words"),
+        ("SELECT * FROM docs WHERE words @@ plainto_tsquery($1)", &["w7"], "by_words"),
+    ];
+    for (sql, values, index) in cases {
+        for beside in ["", " AND title::int > 0"] {
+            let plan = alice.extended(&format!("EXPLAIN {sql}{beside}"), values).ok().rows.join("\n");
+            assert!(plan.contains(index) && !plan.contains("Seq Scan on docs"), "{sql}{beside}\n{plan}");
+        }
+    }
+}
+
+/// As a join, the policy could come after another table's condition, whose error would then show that a hidden
+/// row exists.
+#[test]
+fn a_condition_that_can_fail_keeps_policies_at_their_scans() {
+    let database = Database::new(SCHEMA);
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    let mut alice = proxy.connect("alice");
+    let mut is_joined = |condition: &str| {
+        let plan = alice.run(&format!("EXPLAIN SELECT id FROM docs WHERE {condition}"));
+        plan.contains("Join") || plan.contains("Nested Loop")
+    };
+    assert!(is_joined("price > 5") && is_joined("at > now() - interval '1 day'"));
+    for condition in ["title::int > 0", "title ~ 'a'", "NOT title::bool", "id = 1 OR title::int > 0", "random() < 0.5"]
+    {
+        assert!(!is_joined(condition), "{condition}");
+    }
+}
