@@ -8,5 +8,9 @@
     reason = "tests fail by panicking"
 )]
 
+mod clients;
+mod commands;
+mod connections;
+mod model;
 mod oracle;
 mod support;

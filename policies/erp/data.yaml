@@ -36,4 +36,4 @@ features:
     parent: trade
     enabled: false
     tables: [customs_declarations]
-    fields: [sales_orders.tariff_code]
+    fields: [items.tariff_code]

@@ -6,6 +6,8 @@ mod functions;
 mod has_access;
 pub mod identity;
 mod predicate;
+#[cfg(test)]
+mod properties;
 mod reach;
 mod rules;
 mod settings;

@@ -10,6 +10,7 @@ use pg_query::{DeparseOptions, Node, NodeEnum};
 
 use super::audit::audit;
 use super::build::{self, HANDLED};
+use super::expression::unknown_kind;
 use super::parse::parse_error;
 use super::template::ServerSql;
 use crate::error::{SqlError, SqlResult};
@@ -29,6 +30,31 @@ impl Snippets {
     }
 
     pub fn print(&self, statement: Node) -> SqlResult<String> {
+        match statement.node {
+            Some(NodeEnum::ExplainStmt(explain)) => {
+                Ok(format!("EXPLAIN {}{}", options(&explain.options)?, self.print(*explain.query.unwrap_or_default())?))
+            }
+            Some(NodeEnum::CopyStmt(copy)) => self.print_copy(*copy),
+            other => self.print_tree(Node { node: other }),
+        }
+    }
+
+    fn print_copy(&self, copy: pb::CopyStmt) -> SqlResult<String> {
+        let options = options(&copy.options)?;
+        let Some(table) = copy.relation else {
+            return Ok(format!("COPY ({}) TO STDOUT {options}", self.print(*copy.query.unwrap_or_default())?));
+        };
+        let condition =
+            copy.where_clause.map(|it| self.print_expression(*it)).transpose()?.map(|it| format!("WHERE {it}"));
+        let (schema, name) = (quote_name(&table.schemaname), quote_name(&table.relname));
+        Ok(format!(
+            "COPY {schema}.{name} {} FROM STDIN {options}{}",
+            name_list(&copy.attlist),
+            condition.unwrap_or_default()
+        ))
+    }
+
+    fn print_tree(&self, statement: Node) -> SqlResult<String> {
         let odd_texts = audit(&statement)?;
         let printed = deparse(statement, DeparseOptions::default())?;
         if odd_texts.is_empty() && self.0.is_empty() {
@@ -66,6 +92,30 @@ impl Snippets {
     }
 }
 
+/// The printer crashes on options that the grammar allows and the server would refuse, such as `(FORMAT)`.
+fn options(list: &[Node]) -> SqlResult<String> {
+    let option = |node: &Node| {
+        let Some(NodeEnum::DefElem(option)) = &node.node else { return Err(unknown_kind(node)) };
+        let value = match option.arg.as_ref().and_then(|it| it.node.as_ref()) {
+            None => String::new(),
+            Some(NodeEnum::String(it)) => quote_text(&it.sval),
+            Some(NodeEnum::Integer(it)) => it.ival.to_string(),
+            Some(NodeEnum::Float(it)) => it.fval.clone(),
+            Some(NodeEnum::Boolean(it)) => it.boolval.to_string(),
+            Some(NodeEnum::AStar(_)) => "*".to_owned(),
+            Some(NodeEnum::List(it)) => name_list(&it.items),
+            Some(_) => return Err(unknown_kind(node)),
+        };
+        Ok(format!("{} {value}", quote_name(&option.defname)))
+    };
+    let options: Vec<String> = list.iter().map(option).collect::<SqlResult<_>>()?;
+    Ok(if options.is_empty() { String::new() } else { format!("({}) ", options.join(", ")) })
+}
+
+fn name_list(names: &[Node]) -> String {
+    format!("({})", build::as_words(names).into_iter().map(quote_name).collect::<Vec<_>>().join(", "))
+}
+
 /// The printer leaves the quotes off in a few places. A client's text must never become SQL that way.
 fn check_quoted(texts: &[String], mut quoted: HashMap<&str, usize>) -> SqlResult<()> {
     for text in texts {
@@ -78,14 +128,16 @@ fn check_quoted(texts: &[String], mut quoted: HashMap<&str, usize>) -> SqlResult
     Ok(())
 }
 
-pub fn deparse(statement: Node, options: DeparseOptions) -> SqlResult<String> {
+fn deparse(statement: Node, options: DeparseOptions) -> SqlResult<String> {
     let stmts = vec![pb::RawStmt { stmt: build::boxed(statement), ..Default::default() }];
     pg_query::deparse(&pb::ParseResult { version: 180_000, stmts }, options).map_err(parse_error)
 }
 
 /// For people. The server is only ever sent the compact form.
 pub fn indent(sql: &ServerSql) -> SqlResult<String> {
-    let options = || DeparseOptions { pretty_print: true, indent_size: 2, max_line_length: 100, ..Default::default() };
-    let statements = super::parse::statements(sql)?.into_iter().map(|it| Ok(format!("{};", deparse(it, options())?)));
-    Ok(statements.collect::<SqlResult<Vec<_>>>()?.join("\n"))
+    let options = DeparseOptions { pretty_print: true, indent_size: 2, max_line_length: 100, ..Default::default() };
+    let query = super::parse::statements(sql)?
+        .pop()
+        .filter(|it| matches!(it.node, Some(NodeEnum::SelectStmt(_))) || super::write::is_write(it));
+    Ok(format!("{};", query.map_or_else(|| Ok(sql.trim().to_owned()), |it| deparse(it, options))?))
 }

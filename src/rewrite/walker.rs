@@ -198,8 +198,16 @@ impl<'a> Walker<'a> {
 
     pub fn in_new_level<T>(&mut self, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
         self.levels.push(Level::default());
-        let result = self.nested(walk);
+        let result = walk(self);
         self.levels.pop();
+        result
+    }
+
+    /// For SQL whose literals decide something, or that the printer expects to find as literals.
+    pub fn with_fixed_literals<T>(&mut self, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
+        let literals = std::mem::take(&mut self.literal_starts);
+        let result = walk(self);
+        self.literal_starts = literals;
         result
     }
 

@@ -65,6 +65,9 @@ SELECT stage, customer_id, count(*), grouping(stage) FROM orders GROUP BY ROLLUP
 SELECT id FROM orders ORDER BY qty FETCH FIRST 2 ROWS WITH TIES
 SELECT extract(year FROM placed), extract('DOW' FROM placed), substring(note FROM 1 FOR 2), trim(BOTH '1' FROM note), position('1' IN note), overlay(note PLACING 'x' FROM 1), placed::timestamp AT TIME ZONE 'UTC' FROM orders
 SELECT nullif(qty, 1), greatest(qty, 2), CASE qty WHEN 1 THEN note END, note COLLATE "C", (doc->'list')[0], doc['k'], current_date - placed > 0 FROM orders
+SELECT normalize(note, NFD), note IS NFC NORMALIZED, note SIMILAR TO '[0-9]' ESCAPE '#', (placed, placed) OVERLAPS (placed, placed + 1), COLLATION FOR (note), substring(note SIMILAR '1' ESCAPE '#') FROM orders
+SELECT xmlroot(xmlparse(CONTENT note), VERSION '1.0', STANDALONE YES)::text, xmlpi(NAME p, 'x')::text, xmlexists('/a' PASSING '<a/>'), xmlserialize(CONTENT xmlconcat('<a/>', NULL) AS text) FROM orders
+!SELECT trim(note, 'a', 'b') FROM orders
 !SELECT (SELECT id FROM orders)
 
 -- Names
@@ -159,6 +162,8 @@ COPY staff TO STDOUT (FORMAT csv, HEADER, DELIMITER ';', NULL 'none', FORCE_QUOT
 COPY orders (id, note) TO STDOUT WITH CSV
 COPY memos TO STDOUT
 COPY (SELECT id FROM lines WHERE note::int > 1) TO STDOUT
+!COPY orders TO STDOUT (FORMAT)
+!COPY orders TO STDOUT (DELIMITER, NULL 1, "x) ; --" *)
 BEGIN; DECLARE c SCROLL CURSOR FOR SELECT id FROM orders ORDER BY id; FETCH 2 FROM c; MOVE LAST IN c; FETCH PRIOR FROM c; CLOSE c; COMMIT
 PREPARE p(int) AS SELECT id FROM orders WHERE id > $1 AND note <> $2; EXECUTE p(3, 4); EXECUTE p(1 + 1, 'x'); DEALLOCATE p
 !EXECUTE nothing

@@ -19,6 +19,8 @@ pub use postgres::Postgres;
 /// Policies in tests say `password_env: PW`.
 pub const PASSWORD: &str = "demo";
 
+pub const TOKEN_SECRET: &str = "a secret of the tests, 32 bytes long";
+
 pub fn shared_postgres() -> &'static Postgres {
     static SHARED: LazyLock<(Postgres, Child)> = LazyLock::new(|| {
         let postgres = Postgres::start().unwrap();
@@ -101,7 +103,7 @@ pub fn rowgate(arguments: &[&str]) -> Command {
         .args(arguments)
         .env("PW", PASSWORD)
         .env("APP_PASSWORD", PASSWORD)
-        .env("TOKEN_SECRET", "a secret of the tests, 32 bytes long")
+        .env("TOKEN_SECRET", TOKEN_SECRET)
         .stdin(Stdio::null());
     command
 }
@@ -111,6 +113,15 @@ pub fn finished(command: &mut Command) -> (i32, String) {
     let Output { status, stdout, stderr } =
         command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
     (status.code().unwrap(), String::from_utf8_lossy(&[stdout, stderr].concat()).into_owned())
+}
+
+/// One of PostgreSQL's client programs.
+pub fn tool(name: &str) -> Command {
+    Command::new(shared_postgres().binaries.join(name))
+}
+
+pub fn psql(url: &str, commands: &[&str]) -> (i32, String) {
+    finished(tool("psql").args(["-XAtw", "-v", "ON_ERROR_STOP=1", url]).args(commands.iter().flat_map(|it| ["-c", it])))
 }
 
 /// A running `rowgate serve`.

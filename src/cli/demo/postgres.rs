@@ -144,4 +144,5 @@ fn find_binaries() -> Option<PathBuf> {
         .into_iter()
         .chain(packaged.into_iter().rev())
         .find(|it| it.join("initdb").is_file() && it.join("postgres").is_file())
+        .and_then(|it| Some(it.join("initdb").canonicalize().ok()?.parent()?.to_owned()))
 }

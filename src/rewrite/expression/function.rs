@@ -112,10 +112,8 @@ impl<'a> Walker<'a> {
                 )));
             }
         }
-        if possible.iter().any(|it| it.name.name == "extract") {
-            // In its SQL form the field's name is printed without quotes.
-            call.set_funcformat(pb::CoercionForm::CoerceExplicitCall);
-        }
+        // The printer trusts the arguments of EXTRACT, TRIM and the like to have the shapes that it expects.
+        call.set_funcformat(pb::CoercionForm::CoerceExplicitCall);
         self.findings.note_calls(&possible);
         Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, call, arguments), possible))
     }

@@ -133,7 +133,7 @@ impl Walker<'_> {
             Some(NodeEnum::SqlvalueFunction(it)) => Facts::per_run(sql_value_type(it.op())),
             Some(NodeEnum::MergeSupportFunc(_)) => Facts::per_run(Type::Known(oids::TEXT)),
             Some(NodeEnum::SetToDefault(_)) => Facts::per_run(Type::Unsure),
-            _ => self.document_expression(node)?,
+            _ => self.with_fixed_literals(|walker| walker.document_expression(node))?,
         })
     }
 

@@ -3,7 +3,7 @@
 use pg_query::protobuf::{self as pb, AExprKind as Kind};
 use pg_query::{Node, NodeEnum};
 
-use super::{constant_facts, safe_list, unknown_kind};
+use super::{safe_list, unknown_kind};
 use crate::catalog::{Oid, Operator, SearchPath, TypeKind, Volatility, oids};
 use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build::{self, HANDLED};
@@ -351,13 +351,7 @@ impl<'a> Walker<'a> {
 
     /// A plan serves other literals too, but not other patterns: those decide whether it is safe.
     fn pattern(&mut self, pattern: &mut Node) -> SqlResult<Facts> {
-        if let Some(constant) = build::as_constant(pattern) {
-            return Ok(constant_facts(constant));
-        }
-        let literals = std::mem::take(&mut self.literal_starts);
-        let facts = self.expression(pattern);
-        self.literal_starts = literals;
-        facts
+        self.with_fixed_literals(|walker| walker.expression(pattern))
     }
 }
 

@@ -44,9 +44,7 @@ impl<'a> Walker<'a> {
             self.sequence_argument(name, &mut call.args)?
         }
         // These arguments were checked by value, so the plan must not serve others.
-        let literals = std::mem::take(&mut self.literal_starts);
-        let arguments = self.each(&mut call.args);
-        self.literal_starts = literals;
+        let arguments = self.with_fixed_literals(|walker| walker.each(&mut call.args));
         (call.funcname, call.location) = (build::words(&["pg_catalog", name]), HANDLED);
         let facts = Facts { varies: Varies::PerCall, ..Facts::of(Type::Known(of_type), arguments?) };
         Ok(Some((self.risky(facts), None)))

@@ -89,10 +89,10 @@ impl Walker<'_> {
         let mut walked = Vec::new();
         let columns = self.at(place, |walker| {
             if let Some(cycle) = &mut definition.cycle_clause {
-                let literals = std::mem::take(&mut walker.literal_starts);
-                walker.optional(&mut cycle.cycle_mark_value)?;
-                walker.optional(&mut cycle.cycle_mark_default)?;
-                walker.literal_starts = literals;
+                walker.with_fixed_literals(|walker| {
+                    walker.optional(&mut cycle.cycle_mark_value)?;
+                    walker.optional(&mut cycle.cycle_mark_default)
+                })?;
             }
             let query = definition.ctequery.get_or_insert_default();
             match &mut query.node {

@@ -21,8 +21,8 @@ impl<'a> Walker<'a> {
     pub(super) fn table_function(&mut self, node: &mut Node) -> SqlResult<Item<'a>> {
         self.with_visible_from(0, |walker| match &mut node.node {
             Some(NodeEnum::RangeFunction(functions)) => walker.functions_item(functions),
-            Some(NodeEnum::RangeTableFunc(table)) => walker.xml_table(table),
-            Some(NodeEnum::JsonTable(table)) => walker.json_table(table),
+            Some(NodeEnum::RangeTableFunc(table)) => walker.with_fixed_literals(|walker| walker.xml_table(table)),
+            Some(NodeEnum::JsonTable(table)) => walker.with_fixed_literals(|walker| walker.json_table(table)),
             _ => Err(unknown_kind(node)),
         })
     }

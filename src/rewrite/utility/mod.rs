@@ -47,7 +47,7 @@ impl Rewriter {
             Some(NodeEnum::FetchStmt(it)) => Effect::Fetch(it.portalname.clone()),
             Some(NodeEnum::ClosePortalStmt(it)) => Effect::Close(optional(&it.portalname)),
             Some(NodeEnum::PrepareStmt(it)) => return self.prepare(request, sql, it).map(Some),
-            Some(NodeEnum::ExecuteStmt(it)) => return self.execute(request, "", it).map(Some),
+            Some(NodeEnum::ExecuteStmt(it)) => return self.execute(request, sql, it).map(Some),
             Some(NodeEnum::DeallocateStmt(it)) => return Ok(Some(prepared::deallocate(optional(&it.name)))),
             Some(NodeEnum::ExplainStmt(it)) if let Some(plan) = self.special_explain(request, sql, it)? => {
                 return Ok(Some(plan));
@@ -70,9 +70,7 @@ impl Rewriter {
         let inner = explain.query.as_ref().and_then(|it| it.node.as_ref());
         if !explain.options.iter().any(is_rewrite) {
             let Some(NodeEnum::ExecuteStmt(execute)) = inner else { return Ok(None) };
-            let start =
-                parse::tokens(sql)?.find(|(token, _)| *token == Token::Execute).map_or(0, |(_, range)| range.start);
-            return self.execute(request, sql.get(..start).unwrap_or_default(), execute).map(Some);
+            return self.execute(request, sql, execute).map(Some);
         }
         if explain.options.len() > 1 {
             return Err(SqlError::unsupported("other EXPLAIN options together with REWRITE"));

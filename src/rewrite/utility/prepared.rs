@@ -2,8 +2,8 @@
 //!
 //! The server keeps nothing. The proxy keeps the text, and EXECUTE rewrites it for whoever the user is by then.
 
-use pg_query::protobuf::{self as pb, Token, a_const::Val};
-use pg_query::{DeparseOptions, Node, NodeEnum};
+use pg_query::protobuf::{self as pb, Token};
+use pg_query::{Node, NodeEnum};
 
 use super::housekeeping;
 use crate::catalog::Oid;
@@ -12,7 +12,7 @@ use crate::names::quote_text;
 use crate::rewrite::needs::Needs;
 use crate::rewrite::plan::{Effect, Findings, Plan};
 use crate::rewrite::walker::Walker;
-use crate::rewrite::{Request, Rewriter, Template, build, parse, print};
+use crate::rewrite::{Request, Rewriter, Template, build, parse};
 
 pub fn deallocate(name: Option<String>) -> Plan {
     let tag = Some(if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" });
@@ -57,19 +57,19 @@ impl Rewriter {
     }
 
     /// Puts the arguments into the text, which is then checked like any other statement.
-    pub(super) fn execute(&self, request: Request<'_>, before: &str, execute: &pb::ExecuteStmt) -> SqlResult<Plan> {
+    pub(super) fn execute(&self, request: Request<'_>, statement: &str, execute: &pb::ExecuteStmt) -> SqlResult<Plan> {
+        let (before, written) = split_execute(statement)?;
         let name = &execute.name;
         let missing = || {
             SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("prepared statement \"{name}\" does not exist"))
         };
         let (text, types) = request.prepared.find(name).ok_or_else(missing)?;
         let wrong_count = || SqlError::syntax(format!("wrong number of parameters for prepared statement \"{name}\""));
-        let arguments = execute
-            .params
+        let arguments: Vec<String> = written
             .iter()
             .enumerate()
-            .map(|(position, it)| argument_sql(&request, it, types.get(position).copied().unwrap_or(0)));
-        let arguments: Vec<String> = arguments.collect::<SqlResult<_>>()?;
+            .map(|(position, it)| argument_sql(&request, it, types.get(position).copied().unwrap_or(0)))
+            .collect();
         let (mut sql, mut copied, mut expected) = (before.to_owned(), 0, types.len());
         for (_, range) in parse::tokens(text)?.filter(|(token, _)| *token == Token::Param) {
             let number: usize = text.get(range.start + 1..range.end).and_then(|it| it.parse().ok()).unwrap_or_default();
@@ -93,16 +93,32 @@ impl Rewriter {
     }
 }
 
-fn argument_sql(request: &Request<'_>, argument: &Node, declared: Oid) -> SqlResult<String> {
-    let sql = match build::as_constant(argument).and_then(|it| it.val.as_ref()) {
-        // As a string it takes the type that the parameter would have had.
-        Some(Val::Ival(number)) if declared == 0 => format!("'{}'", number.ival),
-        _ => {
-            let select = build::query(build::select(vec![build::target("", argument.clone())], Vec::new()));
-            print::deparse(select, DeparseOptions::default())?.trim_start_matches("SELECT ").to_owned()
+/// What stands before EXECUTE, and the text of each argument.
+fn split_execute(sql: &str) -> SqlResult<(&str, Vec<&str>)> {
+    let mut tokens = parse::tokens(sql)?.skip_while(|(token, _)| *token != Token::Execute);
+    let before = tokens.next().and_then(|(_, range)| sql.get(..range.start)).unwrap_or_default();
+    let (mut arguments, mut depth, mut start) = (Vec::new(), 0, 0);
+    for (token, range) in tokens {
+        let (opens, closes) =
+            (matches!(token, Token::Ascii40 | Token::Ascii91), matches!(token, Token::Ascii41 | Token::Ascii93));
+        if depth == 1 && (closes || token == Token::Ascii44) {
+            arguments.extend(sql.get(start..range.start));
         }
-    };
-    Ok(if declared == 0 { format!("({sql})") } else { format!("(({sql})::{})", type_sql(request, declared)) })
+        depth += i32::from(opens) - i32::from(closes);
+        if depth == 1 && (opens || token == Token::Ascii44) {
+            start = range.end;
+        }
+    }
+    Ok((before, arguments))
+}
+
+fn argument_sql(request: &Request<'_>, written: &str, declared: Oid) -> String {
+    match written.trim().parse::<i64>() {
+        // As a string it takes the type that the parameter would have had.
+        Ok(number) if declared == 0 => format!("('{number}')"),
+        _ if declared == 0 => format!("({written})"),
+        _ => format!("(({written})::{})", type_sql(request, declared)),
+    }
 }
 
 fn type_sql(request: &Request<'_>, oid: Oid) -> String {

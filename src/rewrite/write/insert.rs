@@ -166,7 +166,7 @@ impl<'a> Walker<'a> {
 
     fn on_conflict(&mut self, conflict: &mut pb::OnConflictClause, target: &Target<'a>) -> SqlResult<()> {
         if let Some(infer) = &mut conflict.infer {
-            self.conflict_target(infer, target)?;
+            self.with_fixed_literals(|walker| walker.conflict_target(infer, target))?;
         }
         if conflict.action() != pb::OnConflictAction::OnconflictUpdate {
             return Ok(());
@@ -197,7 +197,6 @@ impl<'a> Walker<'a> {
             columns.extend(stand_in.map(|stand_in| Column { stand_in: Some(stand_in), ..column }));
         }
         self.add_item(Item { columns: super::shared(columns), ..target.item.clone() })?;
-        let literals = std::mem::take(&mut self.literal_starts);
         for element in &mut infer.index_elems {
             let Some(NodeEnum::IndexElem(element)) = &mut element.node else { return Err(unknown_kind(element)) };
             if element.expr.is_none() {
@@ -206,7 +205,6 @@ impl<'a> Walker<'a> {
             self.optional(&mut element.expr)?;
         }
         self.optional(&mut infer.where_clause)?;
-        self.literal_starts = literals;
         self.level().items.clear();
         Ok(())
     }

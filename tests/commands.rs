@@ -1,0 +1,133 @@
+//! The commands other than `serve`, and the errors in a policy.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use serde_json::Value;
+
+use crate::support::{Client, Database, Proxy, finished, read, repository, rowgate, shared_postgres};
+
+fn erp_policy() -> String {
+    repository("policies/erp").display().to_string()
+}
+
+#[test]
+fn the_demo_takes_its_tour() {
+    let (status, output) =
+        finished(rowgate(&["demo"]).env("ROWGATE_PG_BIN", &shared_postgres().binaries).current_dir("/"));
+    assert_eq!(status, 0, "{output}");
+    for shown in ["***@fjord.example", "ingrid@fjord.example", "-- policy own_customers on sales_lines", "ERROR 42501"]
+    {
+        assert!(output.contains(shown), "{shown} is missing from:\n{output}");
+    }
+}
+
+#[test]
+fn rewrite_prints_sql_that_runs_from_a_database_or_a_snapshot() {
+    let (database, snapshot) = (Database::new(&read("fixtures/erp.sql")), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&snapshot, finished(&mut rowgate(&["catalog", "--upstream", &database.url()])).1).unwrap();
+    for source in [["--upstream", &database.url()], ["--catalog", snapshot.path().to_str().unwrap()]] {
+        let rewrite = |arguments: &[&str]| {
+            finished(rowgate(&["rewrite", "--policy", &erp_policy()]).args(source).args(arguments))
+        };
+        for (arguments, noted, rows) in [
+            (
+                ["--user", "alice", "SELECT id FROM sales_orders ORDER BY id"].as_slice(),
+                "-- policy own_customers on sales_orders",
+                "101;102;105",
+            ),
+            (
+                &["--user", "grace", "--set", "company=de", "SELECT id FROM ledger_entries"],
+                "company on ledger_entries",
+                "3;4",
+            ),
+            (&["--user", "alice", "SELECT count(*) FROM prices"], "valid time on prices", "4"),
+            (
+                &["--user", "alice", "SELECT email FROM customers WHERE id = 1"],
+                "-- field customers.email is masked",
+                "***@fjord.example",
+            ),
+            (&["--user", "alice", "UPDATE sales_orders SET customer_id = 3"], "own_customers", "22P02"),
+        ] {
+            let (status, sql) = rewrite(arguments);
+            assert!(status == 0 && sql.contains(noted), "{sql}");
+            assert_eq!(database.connect().ask(&sql), rows);
+        }
+        assert_eq!(
+            [["--user", "alice", "TABLE payments"], ["--user", "nobody", "SELECT"], ["--set", "x", "--user=alice"]]
+                .map(|it| rewrite(&it).0),
+            [1, 1, 2]
+        );
+    }
+}
+
+#[test]
+fn check_reports_every_error_with_its_place() {
+    let (database, folder) = (Database::new(&read("fixtures/erp.sql")), tempfile::tempdir().unwrap());
+    database.connect().run("CREATE TABLE old_items () INHERITS (items); CREATE FUNCTION dynamic() RETURNS void LANGUAGE plpgsql AS $$BEGIN EXECUTE 'SELECT'; END$$");
+    let text = read("tests/cases/broken_policy.yaml");
+    std::fs::write(folder.path().join("policy.yaml"), &text).unwrap();
+    let check = |format| {
+        finished(
+            rowgate(&["check", "--policy", "policy.yaml", "--upstream", &database.url(), "--format", format])
+                .current_dir(&folder),
+        )
+    };
+    let ((status, json), (_, shown)) = (check("json"), check("text"));
+    let report: Value = serde_json::from_str(&json).unwrap();
+    let found: Vec<(u64, String)> = report["errors"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| {
+            (
+                it["line"].as_u64().unwrap(),
+                format!("{} {}", it["message"].as_str().unwrap(), it["help"].as_str().unwrap_or("")),
+            )
+        })
+        .collect();
+    let expected: Vec<(u64, &str)> =
+        text.lines().zip(1..).filter_map(|(line, number)| Some((number, line.split_once("#! ")?.1))).collect();
+    assert!(
+        found.len() == expected.len()
+            && found
+                .iter()
+                .zip(&expected)
+                .all(|(found, expected)| found.0 == expected.0 && found.1.contains(expected.1)),
+        "{found:#?}"
+    );
+    assert!(
+        status == 1 && shown.contains("policy.yaml:6:") && shown.contains("custmers: {}") && !shown.contains("hunter2"),
+        "{shown}"
+    );
+}
+
+#[test]
+fn hash_password_makes_a_verifier_that_logs_in() {
+    let mut hashing = rowgate(&["hash-password"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    hashing.stdin.take().unwrap().write_all("pass wörd\n".as_bytes()).unwrap();
+    let (verifier, database) =
+        (String::from_utf8(hashing.wait_with_output().unwrap().stdout).unwrap(), Database::new(""));
+    let proxy = Proxy::start(&database, &format!("version: 1\nusers:\n  ann:\n    password: {verifier}"), &[]);
+    assert_eq!(
+        ["pass wörd", "pass"].map(|it| Client::connect(
+            proxy.port,
+            it,
+            &[("user", "ann"), ("database", &database.name)]
+        )
+        .is_ok()),
+        [true, false]
+    );
+}
+
+#[test]
+fn licences_reports_the_highest_tier() {
+    let report: Value =
+        serde_json::from_str(&finished(&mut rowgate(&["licences", "--policy", &erp_policy(), "--format", "json"])).1)
+            .unwrap();
+    assert_eq!(
+        ["alice", "victor", "grace"].map(|it| report["users"][it].as_str()),
+        [Some("functional"), Some("task"), None]
+    );
+    assert_eq!(report["totals"]["functional"], 3);
+}

@@ -1,0 +1,61 @@
+use nix::sys::signal::Signal;
+
+use super::{IDS, ONE_SERVER, POLICY, start};
+use crate::support::client::*;
+use crate::support::eventually;
+
+#[test]
+fn a_reload_holds_from_the_next_statement_and_a_broken_one_changes_nothing() {
+    let (_database, proxy) = start(&["--pool-mode", "transaction"]);
+    let (mut alice, mut bob) = (proxy.connect("alice"), proxy.connect("bob"));
+    alice.batch(&[parse("s", IDS, &[]), sync()]).ok();
+    let mut run = || alice.batch(&[bind("", "s", &[]), execute("", 0), sync()]).brief();
+    assert_eq!(run(), "1;3");
+    proxy.reload(&POLICY.replace("owner = :user", "ownr = :user"));
+    assert!(run() == "1;3" && proxy.log().contains("did you mean \"owner\"?"));
+    bob.run("BEGIN");
+    proxy.reload(&POLICY.replace("owner = :user", "owner <> :user").replace("  bob:", "  robert:"));
+    assert_eq!([run(), bob.until("Z").brief()], ["2", "28000"]);
+}
+
+#[test]
+fn watching_picks_up_changed_and_new_files() {
+    let (_database, proxy) = start(&["--watch"]);
+    let mut alice = proxy.connect("alice");
+    proxy.write(
+        "more.yml",
+        "version: 1\npolicies: { first: { applies_to: everyone, primary_table: notes, where: id = 1 } }",
+    );
+    eventually("the new file held", || alice.ask(IDS) == "1");
+}
+
+#[test]
+fn schema_changes_are_followed_and_never_open_anything() {
+    let (database, proxy) = start(&ONE_SERVER);
+    let (mut alice, mut admin) = (proxy.connect("alice"), proxy.connect("admin"));
+    database.connect().run("ALTER TABLE notes ADD added int DEFAULT 7; CREATE TABLE fresh (id int)");
+    eventually("the new column showed", || alice.ask("SELECT max(added) FROM notes") == "7");
+    for (change, sql) in [
+        ("SELECT", "TABLE fresh"),
+        ("CREATE MATERIALIZED VIEW copied AS TABLE notes", "TABLE copied"),
+        ("ALTER TABLE open ADD owner text; ALTER TABLE notes INHERIT open", "TABLE open"),
+        ("ALTER TABLE notes NO INHERIT open; ALTER TABLE notes RENAME secret TO plain", "TABLE notes"),
+        ("ALTER TABLE notes ADD secret text", "SELECT plain FROM notes"),
+        ("DROP TABLE open; ALTER TABLE notes RENAME TO open", "TABLE open"),
+    ] {
+        admin.run(change);
+        assert_eq!(alice.ask(sql), "42501", "after {change}");
+    }
+}
+
+#[test]
+fn sigterm_lets_open_transactions_finish() {
+    let (database, mut proxy) = start(&[]);
+    let (mut alice, mut idle) = (proxy.connect("alice"), proxy.connect("bob"));
+    alice.run("BEGIN; INSERT INTO open VALUES (1)");
+    proxy.signal(Signal::SIGTERM);
+    assert_eq!(idle.until("Z").brief(), "57P01");
+    alice.run("COMMIT");
+    assert!(proxy.process.wait().unwrap().success());
+    assert_eq!(database.connect().run("SELECT id FROM open"), "1");
+}

@@ -1,0 +1,142 @@
+use std::io::{BufRead, BufReader, Write};
+use std::process::Command;
+use std::sync::{Arc, Mutex};
+
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use serde_json::{Value, json};
+
+use super::{IDS, POLICY, SCHEMA};
+use crate::support::{Database, Proxy, TOKEN_SECRET, eventually, psql};
+
+struct Key(Algorithm, &'static str, EncodingKey);
+
+impl Key {
+    fn shared(secret: &str) -> Self {
+        Self(Algorithm::HS256, "shared", EncodingKey::from_secret(secret.as_bytes()).unwrap())
+    }
+
+    fn generate(algorithm: Algorithm, id: &'static str) -> Self {
+        let script = match algorithm {
+            Algorithm::RS256 => "openssl genpkey -algorithm RSA | openssl rsa -traditional -outform DER",
+            _ => {
+                "openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 | openssl pkcs8 -topk8 -nocrypt -outform DER"
+            }
+        };
+        let der = Command::new("sh").args(["-c", script]).output().unwrap().stdout;
+        Self(
+            algorithm,
+            id,
+            if algorithm == Algorithm::RS256 {
+                EncodingKey::from_rsa_der(&der)
+            } else {
+                EncodingKey::from_ec_der(&der)
+            },
+        )
+    }
+
+    fn published(&self) -> String {
+        let mut key = Jwk::from_encoding_key(&self.2, self.0).unwrap();
+        key.common.key_id = Some(self.1.to_owned());
+        json!({ "keys": [key] }).to_string()
+    }
+
+    fn sign(&self, changes: Value) -> String {
+        let mut claims = json!({ "iss": "issuer", "aud": "rowgate", "sub": "alice", "exp": jsonwebtoken::get_current_timestamp() + 600 });
+        claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        let mut header = Header::new(self.0);
+        header.kid = Some(self.1.to_owned());
+        jsonwebtoken::encode(&header, &claims, &self.2).unwrap()
+    }
+}
+
+fn policy(keys: &str) -> String {
+    format!(
+        "{POLICY}groups: {{ tenants: {{ roles: [tenant] }}, admins: {{ roles: [dba] }} }}\ntokens: {{ issuer: issuer, audience: rowgate, {keys}, attributes: {{ tenant: tid }} }}"
+    )
+}
+
+fn with_token(token: &str) -> String {
+    format!("SET LOCAL rowgate.token = '{token}'; {IDS}")
+}
+
+#[test]
+fn a_token_names_the_end_user_until_it_expires() {
+    let database = Database::new(SCHEMA);
+    let proxy = Proxy::start(&database, &policy("secret_env: TOKEN_SECRET"), &["--log", "debug"]);
+    let (mut app, key) = (proxy.connect("app"), Key::shared(TOKEN_SECRET));
+    for (claims, expected) in [
+        (json!({}), "1;3"),
+        (json!({ "sub": "guest", "groups": ["tenants", "unknown"], "tid": 1 }), "1;2"),
+        (json!({ "sub": "guest" }), "42501"),
+        (json!({ "sub": "admin" }), "42501"),
+        (json!({ "groups": ["admins"] }), "42501"),
+        (json!({ "iss": "other" }), "28000"),
+        (json!({ "aud": "other" }), "28000"),
+        (json!({ "exp": 1 }), "28000"),
+        (json!({ "exp": null }), "28000"),
+        (json!({ "nbf": 99_999_999_999_u64 }), "28000"),
+    ] {
+        assert_eq!(app.ask(&with_token(&key.sign(claims.clone()))), expected, "{claims}");
+    }
+    let valid = key.sign(json!({ "tid": 1 }));
+    for forged in [
+        Key::shared(&TOKEN_SECRET.to_uppercase()).sign(json!({})),
+        format!("eyJhbGciOiJub25lIn0.{}.", valid.split('.').nth(1).unwrap()),
+    ] {
+        assert_eq!(app.ask(&with_token(&forged)), "28000");
+    }
+    assert_eq!(app.ask(&format!("{}; SET rowgate.tenant = 2", with_token(&valid))), "42501");
+    assert_eq!(app.ask(&format!("SET rowgate.act_as = bob; {}", with_token(&valid))), "22023");
+    app.run(&format!(
+        "SET rowgate.token = '{}'",
+        key.sign(json!({ "exp": jsonwebtoken::get_current_timestamp() + 3 }))
+    ));
+    eventually("the token expired", || app.ask(IDS) == "28000");
+    assert_eq!(app.run(&with_token(&valid)), "1;3");
+    assert!(!proxy.log().contains("eyJ"));
+}
+
+#[test]
+fn keys_rotate_in_a_file_and_at_a_url() {
+    let (database, old, new) =
+        (Database::new(SCHEMA), Key::generate(Algorithm::RS256, "old"), Key::generate(Algorithm::ES256, "new"));
+    let (issuer, served) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(String::new())));
+    let (url, body) = (format!("jwks_url: 'http://{}/keys'", issuer.local_addr().unwrap()), Arc::clone(&served));
+    std::thread::spawn(move || {
+        for mut request in issuer.incoming().flatten() {
+            BufReader::new(&request).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).count();
+            write!(request, "HTTP/1.0 200 OK\r\n\r\n{}", body.lock().unwrap()).unwrap();
+        }
+    });
+    for source in ["jwks_file: keys.json", &url] {
+        *served.lock().unwrap() = old.published();
+        let proxy = Proxy::with_files(
+            &database.url(),
+            &[("policy.yaml", &policy(source)), ("keys.json", &old.published())],
+            &[],
+        );
+        let mut app = proxy.connect("app");
+        let mut attempts = || [&new, &old].map(|key| app.ask(&with_token(&key.sign(json!({})))));
+        assert_eq!(attempts(), ["28000", "1;3"]);
+        proxy.write("keys.json", &new.published());
+        *served.lock().unwrap() = new.published();
+        assert_eq!(attempts(), ["1;3", "28000"]);
+    }
+}
+
+#[test]
+fn a_token_is_a_password_over_tls_only() {
+    let (database, folder) = (Database::new(SCHEMA), tempfile::tempdir().unwrap());
+    let [_, certificate, key] = super::tls::certificate(folder.path(), "proxy");
+    let proxy =
+        Proxy::start(&database, &policy("secret_env: TOKEN_SECRET"), &["--tls-cert", &certificate, "--tls-key", &key]);
+    let token = Key::shared(TOKEN_SECRET).sign(json!({ "sub": "fixed" }));
+    let attempt = |password: &str, mode| {
+        psql(&format!("postgres://fixed:{password}@127.0.0.1:{}/{}?sslmode={mode}", proxy.port, database.name), &[IDS])
+    };
+    assert_eq!(attempt(&token, "require"), (0, "3\n".to_owned()));
+    for (_, output) in [attempt(&token, "disable"), attempt("wrong", "require")] {
+        assert!(output.contains("password authentication failed"), "{output}");
+    }
+}
