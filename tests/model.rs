@@ -38,8 +38,8 @@ fn check(proxy: &Proxy, lines: &str) {
 fn tables_are_protected_by_levels_lists_and_overrides() {
     let (_database, proxy) = erp("");
     check(&proxy, "
-        dev: SELECT count(*) FROM currencies => 2
-        dev: DELETE FROM currencies => 42501
+        webapp: SELECT count(*) FROM currencies => 2
+        webapp: DELETE FROM currencies => 42501
         alice: INSERT INTO order_log VALUES (101, 'called') =>
         alice: INSERT INTO order_log VALUES (101, 'called') RETURNING note => 42501
         alice: SELECT * FROM order_log => 42501
@@ -66,7 +66,7 @@ policies:
   only_open: { applies_to: { role: credit_manager }, primary_table: sales_orders, where: total < 1000, operations: [update, delete] }
   off: { applies_to: everyone, primary_table: sales_orders, where: 'false', enabled: false }
 users:
-  both: { roles: [sales_rep, credit_manager] }
+  twofold: { roles: [sales_rep, credit_manager] }
   lifted: { roles: [sales_rep, auditor] }");
     check(&proxy, "
         carol: SELECT count(*) FROM sales_orders => 5
@@ -76,7 +76,7 @@ users:
         carol: INSERT INTO sales_orders (id, customer_id, total) VALUES (101, 1, 1) ON CONFLICT (id) DO UPDATE SET total = 1 => 42501
         carol: MERGE INTO sales_orders USING (VALUES (101)) v(n) ON id = n WHEN MATCHED THEN DELETE => 42501
         carol: DECLARE c CURSOR FOR SELECT id FROM sales_orders WHERE id = 101; MOVE c; UPDATE sales_orders SET total = 1 WHERE CURRENT OF c => 42501
-        both: SELECT count(*) FROM sales_orders => 0
+        twofold: SELECT count(*) FROM sales_orders => 0
         lifted: SELECT count(*) FROM sales_orders => 5");
 }
 

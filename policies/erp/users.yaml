@@ -4,7 +4,7 @@ version: 1
 users:
   alice:
     password: &demo SCRAM-SHA-256$4096:xqJ4OIwbOzCntbXGMqe7lg==$JwFVZHHO26xrWMHSZph5f5+DfbR0wTkd23Zwx0RLxBg=:L6t7ujijRxozI60CmUbg7DzOKe5B7wavZkBmaMlopWU=
-  bob: { password: *demo }
+  bob: { password: *demo, roles: [developer] }
   carol: { password: *demo, roles: [credit_manager] }
   dave: { password: *demo, roles: [warehouse_clerk, { role: accountant, companies: [de] }] }
   erin: { password: *demo, roles: [junior_buyer] }
@@ -12,7 +12,6 @@ users:
   grace: { password: *demo, roles: [{ role: accountant, companies: [us, de] }] }
   heidi: { password: *demo, roles: [auditor] }
   victor: { password: *demo, roles: [vendor] }
-  dev: { password: *demo, roles: [developer], act_as: [alice, victor] }
   webapp: { password: *demo, act_as: "*", may_set: [context] }
   admin: { password: *demo, roles: [dba] }
 

@@ -18,7 +18,7 @@ use std::sync::Arc;
 pub use function_body::Body;
 pub use identity::{Claims, Identity, Requested};
 pub use predicate::{Predicate, Restriction};
-pub use rules::Rules;
+pub use rules::{Members, Rules};
 pub use settings::boolean;
 pub use table::{FieldAccess, TableAccess};
 
@@ -56,8 +56,7 @@ impl Access {
         let mut access = Self { rules, identity, sysadmin, key: Vec::new() };
         let context = access.identity.context.as_ref().filter(|it| access.rules.policy.names_context(it));
         let Identity { roles, bound_by, company, entry_point, .. } = &access.identity;
-        access.key = format!("{roles:?}{bound_by:?}{company:?}{entry_point:?}{context:?}{}\0", access.may_inspect())
-            .into_bytes();
+        access.key = format!("{roles:?}{bound_by:?}{company:?}{entry_point:?}{context:?}\0").into_bytes();
         access
     }
 
@@ -75,11 +74,8 @@ impl Access {
         self.sysadmin
     }
 
-    /// An application's login may inspect what it sends for its end users.
     pub fn may_inspect(&self) -> bool {
-        let policy = &self.rules.policy;
-        let login = policy.users.get(&self.identity.login).into_iter().flat_map(|it| &it.roles);
-        login.filter_map(|it| policy.role(it.role)).chain(self.roles()).any(|role| role.inspect || role.sysadmin)
+        self.sysadmin || self.roles().any(|role| role.inspect)
     }
 
     pub fn require(&self, relation: &Relation, operation: Operation) -> SqlResult<()> {

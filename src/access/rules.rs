@@ -7,11 +7,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::catalog::{Catalog, Oid, Relation};
 use crate::policy::{Policy, Table, TableId};
 
+/// An assignment's users, each with their companies or None for all.
+pub type Members = HashMap<String, Option<BTreeSet<String>>>;
+
 /// What the assignments' queries last said.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Assigned {
-    /// For each assignment: its users, each with their companies or None for all.
-    pub members: BTreeMap<usize, Arc<HashMap<String, Option<BTreeSet<String>>>>>,
+    /// By the assignment's position.
+    pub members: BTreeMap<usize, Arc<Members>>,
     /// Those whose query has kept failing.
     pub withdrawn: BTreeSet<usize>,
 }

@@ -93,6 +93,19 @@ impl TableAccess {
             .chain(masks)
     }
 
+    /// Where two rules cover one field, the user gets what both allow.
+    pub fn narrow(&mut self, column: &str, mut field: FieldAccess) {
+        if let Some(other) = self.fields.remove(column) {
+            field = FieldAccess {
+                hidden_by: if other.read == Predicate::Always { field.hidden_by } else { other.hidden_by },
+                read: Predicate::all([other.read, field.read]),
+                update: Predicate::all([other.update, field.update]),
+                insert: Predicate::all([other.insert, field.insert]),
+            };
+        }
+        self.fields.insert(column.to_owned(), field);
+    }
+
     pub fn restrict(&mut self, operation: Operation, restriction: Restriction) {
         if restriction.predicate != Predicate::Always {
             self.restrictions.push((operation, restriction));
@@ -271,7 +284,7 @@ impl Access {
             for column in table.protected.keys().chain(&table.overridden) {
                 let hidden_by = table.protected.get(column).cloned().unwrap_or(Protection::Trim);
                 if let Some(field) = self.field(relation, &(id, column.clone()), hidden_by) {
-                    narrow(access, column, field);
+                    access.narrow(column, field);
                 }
             }
             for column in table.closed_fields.iter().filter(|it| !access.omits(it)).collect::<Vec<_>>() {
@@ -283,8 +296,7 @@ impl Access {
             let read = Predicate::all(inputs.map(|input| input.read.clone()));
             if read != Predicate::Always {
                 // The server refuses writes to a generated column by itself.
-                narrow(
-                    access,
+                access.narrow(
                     &column.name,
                     FieldAccess {
                         read,
@@ -337,17 +349,4 @@ fn hidden_field() -> FieldAccess {
         insert: Predicate::Never,
         hidden_by: Protection::Trim,
     }
-}
-
-/// Where two rules cover one field, the user gets what both allow.
-fn narrow(access: &mut TableAccess, column: &str, mut field: FieldAccess) {
-    if let Some(other) = access.fields.remove(column) {
-        field = FieldAccess {
-            hidden_by: if other.read == Predicate::Always { field.hidden_by } else { other.hidden_by },
-            read: Predicate::all([other.read, field.read]),
-            update: Predicate::all([other.update, field.update]),
-            insert: Predicate::all([other.insert, field.insert]),
-        };
-    }
-    access.fields.insert(column.to_owned(), field);
 }

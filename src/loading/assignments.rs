@@ -1,22 +1,21 @@
 //! Runs an assignment's query.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tokio_postgres::Client;
 
-use crate::access::{Access, Rules};
+use crate::access::{Access, Members, Rules};
 use crate::catalog::SearchPath;
 use crate::policy::Assignment;
 use crate::rewrite::{Request, Rewriter, Style};
 use crate::upstream::{UpstreamError, read_rows};
 
-/// Each user that it names, with their companies or None for all.
 pub async fn members_of(
     rules: &Arc<Rules>,
     assignment: &Assignment,
     client: &mut Client,
-) -> Result<HashMap<String, Option<BTreeSet<String>>>, UpstreamError> {
+) -> Result<Members, UpstreamError> {
     let access = Access::unrestricted(Arc::clone(rules));
     let query = Rewriter::default()
         .policy_query(Request::new(&access, SearchPath::for_policies(), Style::Wire), &assignment.sql)?;
@@ -27,7 +26,7 @@ pub async fn members_of(
     if !(1..=2).contains(&width) {
         return Err(UpstreamError::Refused("it must return a user's name, and optionally a company".to_owned()));
     }
-    let mut members: HashMap<String, Option<BTreeSet<String>>> = HashMap::new();
+    let mut members = Members::new();
     for row in &rows {
         let Some(user) = row.get(0).filter(|it| !assignment.except.contains(*it)) else { continue };
         // A NULL company gives the role in none.

@@ -3,7 +3,10 @@
 use std::fmt;
 use std::path::Path;
 
-use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteDiagnostic};
+use miette::{
+    GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteDiagnostic, MietteError, MietteSpanContents, SourceCode,
+    SourceSpan, SpanContents,
+};
 use serde::Serialize;
 
 use super::source::{Source, Span};
@@ -75,16 +78,26 @@ impl fmt::Display for Diagnostic {
         if self.line == 0 {
             return writeln!(f, "error: {}: {}", self.file, self.message);
         }
-        let mut diagnostic = MietteDiagnostic::new(&self.message)
-            .with_label(LabeledSpan::underline((self.line - 1 + self.marked.0, self.marked.1)));
+        let mut diagnostic = MietteDiagnostic::new(&self.message).with_label(LabeledSpan::underline(self.marked));
         diagnostic.help.clone_from(&self.help);
-        // Blank lines stand in for the rest of the file, so that the line keeps its number.
-        let text = format!("{}{}\n", "\n".repeat(self.line - 1), self.source_line);
-        let report = miette::Report::new(diagnostic).with_source_code(miette::NamedSource::new(&self.file, text));
+        let report = miette::Report::new(diagnostic).with_source_code(self.clone());
         let mut theme = GraphicalTheme::unicode_nocolor();
         theme.characters.error = "error:".to_owned();
         let handler = GraphicalReportHandler::new_themed(theme).with_context_lines(0).with_wrap_lines(false);
         handler.render_report(f, report.as_ref())
+    }
+}
+
+/// Only the one line is shown, since its neighbours may hold a secret.
+impl SourceCode for Diagnostic {
+    fn read_span<'a>(
+        &'a self,
+        _: &SourceSpan,
+        _: usize,
+        _: usize,
+    ) -> Result<Box<dyn SpanContents<'a> + 'a>, MietteError> {
+        let (text, line, column) = (self.source_line.as_bytes(), self.line - 1, self.column - 1);
+        Ok(Box::new(MietteSpanContents::new_named(self.file.clone(), text, (0, text.len()).into(), line, column, 1)))
     }
 }
 

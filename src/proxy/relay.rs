@@ -132,7 +132,7 @@ impl<'a> Relay<'a> {
                 Event::Signal(signal) => Box::pin(self.heed(session, signal)).await?,
                 Event::ClientGone => return Ok(Wait::Nothing),
                 Event::ServerGone => {
-                    self.server.take().map(ServerPool::discard);
+                    self.discard_server();
                     return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, "the connection to the database was lost"));
                 }
             }
@@ -199,7 +199,7 @@ impl<'a> Relay<'a> {
             }
             Wait::Construct(key, access) => {
                 let computed = Box::pin(self.proxy.compute_construct(&key, &access)).await;
-                session.fetched.constructs.push((key, computed));
+                session.fetched.constructs.push((*key, computed));
             }
             _ => {}
         }
@@ -304,6 +304,10 @@ impl<'a> Relay<'a> {
         }
     }
 
+    fn discard_server(&mut self) {
+        self.server.take().into_iter().for_each(ServerPool::discard);
+    }
+
     /// Leaves nothing of this client on the connection, or else closes it.
     async fn clean_and_release(&mut self, session: &mut Session) {
         let (Some(mut server), Some(mut state)) = (self.server.take(), session.detach()) else { return };
@@ -328,7 +332,7 @@ impl<'a> Relay<'a> {
         }
         // Closing the connection rolls back whatever was under way.
         if session.is_busy() || error.is_some_and(|it| it.code != sqlstate::ADMIN_SHUTDOWN) {
-            self.server.take().map(ServerPool::discard);
+            self.discard_server();
         }
         self.clean_and_release(session).await;
         let _ = timeout(Duration::from_secs(1), self.client.write(&mut session.to_client)).await;

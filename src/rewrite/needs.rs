@@ -34,6 +34,8 @@ pub enum Need {
     Care,
     /// `*` must be spelled out, so merged join columns need a name.
     NameJoins,
+    /// The statement looks at which columns in the catalog are dropped.
+    DroppedColumns,
     /// The FROM item must be printed under a name of Rowgate's.
     Rename(usize),
     /// The parameter's uses disagree on its type.

@@ -141,11 +141,9 @@ impl Plan {
 
 impl Findings {
     pub fn has_other_columns(&self, other: &Self) -> bool {
-        let differs = |((name, a), (other, b)): (&(String, Option<Oid>), &(String, Option<Oid>))| {
-            name != other || a.zip(*b).is_some_and(|(a, b)| a != b)
-        };
-        !other.columns.is_empty()
-            && (self.columns.len() != other.columns.len() || self.columns.iter().zip(&other.columns).any(differs))
+        let mut pairs = self.columns.iter().zip(&other.columns);
+        let differs = pairs.any(|((name, a), (other, b))| name != other || a.zip(*b).is_some_and(|(a, b)| a != b));
+        !other.columns.is_empty() && (differs || self.columns.len() != other.columns.len())
     }
 
     pub(super) fn note_calls(&mut self, functions: &[&Function]) {

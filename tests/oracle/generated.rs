@@ -30,7 +30,7 @@ fn generated_statements_match_the_twin_and_native_row_security() {
         for case in 0..per_policy {
             if case % 20 == 0 {
                 planner = PLANNERS.choose(&mut generator.random).unwrap();
-                judge.set(&format!("RESET ALL; SET jit = off; {planner}"));
+                judge.set(&format!("RESET ALL; {planner}"));
             }
             let sql = if case % 5 == 4 { generator.write() } else { generator.read() };
             match if case % 5 == 4 { judge.write(&sql) } else { judge.read(&sql) } {

@@ -154,9 +154,7 @@ impl World {
 
     pub fn judge(&self) -> Judge {
         let mut native = self.native.connect();
-        native.run("SET jit = off");
-        let mut twin = self.twin.connect();
-        twin.run("SET jit = off");
+        let twin = self.twin.connect();
         native.run(&format!("CREATE ROLE {0} IN ROLE pg_read_all_data, pg_write_all_data", self.native.name));
         Judge {
             alice: self.proxy.connect("alice"),

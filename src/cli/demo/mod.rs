@@ -38,9 +38,9 @@ const TOUR: [(&str, &str, &str); 5] = [
     ("victor", "Victor works for an outside vendor. The same query shows only the orders that he supplies.", QUERY),
     ("carol", "Carol is the credit manager. She sees every order, and the protected fields.", QUERY),
     (
-        "dev",
-        "A developer asks what the database gets when Alice reads order lines.",
-        "SET rowgate.act_as = 'alice';\n  EXPLAIN (REWRITE) SELECT item_id, quantity FROM sales_lines",
+        "bob",
+        "Bob, another sales rep, may inspect. He asks what the database gets when he reads order lines.",
+        "EXPLAIN (REWRITE) SELECT item_id, quantity FROM sales_lines",
     ),
     (
         "alice",
@@ -90,7 +90,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     if arguments.keep {
         super::start_logging("warn")?;
         say("\nThe proxy stays up until Ctrl-C. Try:\n");
-        ["alice", "victor", "carol", "dev", "admin"].iter().for_each(|user| say(format!("  psql {}", url(user))));
+        ["alice", "victor", "carol", "bob", "admin"].iter().for_each(|user| say(format!("  psql {}", url(user))));
         say(format!("\nChanges to the policy in {} take effect when you save them.", policy.path().display()));
         stop.as_mut().await;
     }

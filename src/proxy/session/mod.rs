@@ -49,7 +49,7 @@ pub enum Wait {
     /// Call again from a thread that may block.
     Thread,
     TokenKeys,
-    Construct(ConstructKey, Arc<Access>),
+    Construct(Box<ConstructKey>, Arc<Access>),
     /// The client has said goodbye.
     Nothing,
 }

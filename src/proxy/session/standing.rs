@@ -208,7 +208,11 @@ impl Session {
         let key = crate::proxy::constructs::ConstructKey::new(access, id, self.id);
         match self.fetched.constructs.iter().find(|(it, _)| *it == key) {
             Some((_, fetched)) => Ok(fetched.clone()?),
-            None => self.proxy.constructs.get(&key).ok_or_else(|| Stop::Wait(Wait::Construct(key, Arc::clone(access)))),
+            None => self
+                .proxy
+                .constructs
+                .get(&key)
+                .ok_or_else(|| Stop::Wait(Wait::Construct(Box::new(key), Arc::clone(access)))),
         }
     }
 }

@@ -198,6 +198,9 @@ impl Walker<'_> {
         let item = self.item(at)?;
         let id = column.owner.as_ref().map_or(item.id, |it| it.id);
         let own = item.source;
+        if column.name == "attisdropped" {
+            self.needs.add(Need::DroppedColumns);
+        }
         let mut facts = column.facts.clone();
         // A subquery's volatile output is computed once for each of its rows.
         facts.varies = Varies::PerRun;

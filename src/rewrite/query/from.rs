@@ -25,7 +25,7 @@ impl Locks {
 }
 
 impl<'a> Walker<'a> {
-    pub fn from_list(&mut self, items: &mut [Node], locking: &mut [Node]) -> SqlResult<()> {
+    pub fn item_list(&mut self, items: &mut [Node], locking: &mut [Node]) -> SqlResult<()> {
         let mut locks = Locks { all: self.place.is_locked, names: Vec::new() };
         let mut named = Vec::new();
         for clause in locking {
@@ -37,7 +37,7 @@ impl<'a> Walker<'a> {
                 named.push(table);
             }
         }
-        items.iter_mut().try_for_each(|item| self.from_item(item, &locks))?;
+        items.iter_mut().try_for_each(|item| self.listed_item(item, &locks))?;
         for table in named {
             table.location = HANDLED;
             if let Some(item) = self.level().items.iter().find(|it| it.name == table.relname) {
@@ -47,7 +47,7 @@ impl<'a> Walker<'a> {
         Ok(())
     }
 
-    pub fn from_item(&mut self, node: &mut Node, locks: &Locks) -> SqlResult<()> {
+    pub fn listed_item(&mut self, node: &mut Node, locks: &Locks) -> SqlResult<()> {
         let is_locked = match &node.node {
             Some(NodeEnum::RangeVar(table)) => locks.covers(table.alias.as_ref(), &table.relname),
             Some(NodeEnum::RangeSubselect(subquery)) => locks.covers(subquery.alias.as_ref(), ""),

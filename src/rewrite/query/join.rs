@@ -20,9 +20,9 @@ impl Walker<'_> {
     pub(super) fn join(&mut self, join: &mut pb::JoinExpr, locks: &Locks) -> SqlResult<()> {
         let place = Place { in_aliased_join: self.place.in_aliased_join || join.alias.is_some(), ..self.place };
         let first = self.level().items.len();
-        self.at(place, |walker| walker.from_item(join.larg.get_or_insert_default(), locks))?;
+        self.at(place, |walker| walker.listed_item(join.larg.get_or_insert_default(), locks))?;
         let middle = self.level().items.len();
-        self.at(place, |walker| walker.from_item(join.rarg.get_or_insert_default(), locks))?;
+        self.at(place, |walker| walker.listed_item(join.rarg.get_or_insert_default(), locks))?;
         let end = self.level().items.len();
         let is_outer = join.jointype() != JoinType::JoinInner;
         self.has_outer_join |= is_outer;

@@ -77,7 +77,7 @@ impl Walker<'_> {
     }
 
     fn simple_select(&mut self, select: &mut pb::SelectStmt) -> SqlResult<Vec<Column>> {
-        self.from_list(&mut select.from_clause, &mut select.locking_clause)?;
+        self.item_list(&mut select.from_clause, &mut select.locking_clause)?;
         self.condition(&mut select.where_clause, Clause::Filter)?;
         self.start_grouping(select)?;
         let columns = self.targets(&mut select.target_list)?;

@@ -2,13 +2,21 @@
 
 use std::sync::Arc;
 
-use crate::access::{Predicate, Restriction, TableAccess};
+use crate::access::{FieldAccess, Predicate, Restriction, TableAccess};
 use crate::catalog::{Relation, RelationKind};
 use crate::error::SqlResult;
 use crate::names::quote_text;
-use crate::policy::{Fragment, Operation};
-use crate::rewrite::needs::Needs;
+use crate::policy::{Fragment, Operation, Protection};
+use crate::rewrite::needs::{Need, Needs};
 use crate::rewrite::walker::Walker;
+
+/// `pg_dump` fails on a gap in the columns' numbers. A statement that knows of dropped columns gets one instead.
+const AS_DROPPED: [(&str, &str); 4] = [
+    ("attname", "concat('........pg.dropped.', attnum, '........')"),
+    ("attisdropped", "true"),
+    ("attnotnull", "false"),
+    ("atthasdef", "false"),
+];
 
 impl<'a> Walker<'a> {
     pub(super) fn hide_omitted_columns(&mut self, relation: &Relation, access: &mut TableAccess) -> SqlResult<()> {
@@ -32,13 +40,27 @@ impl<'a> Walker<'a> {
             }
         };
         let tests: Vec<String> = self.omitted_columns().into_iter().map(test).collect();
-        if !tests.is_empty() {
-            let fragment =
-                Fragment { sql: tests.join(" AND "), table: relation.name.clone(), row: relation.name.name.clone() };
-            access.restrict(
-                Operation::Select,
-                Restriction { policies: Vec::new(), message: None, predicate: Predicate::Sql(Arc::new(fragment)) },
-            );
+        if tests.is_empty() {
+            return Ok(());
+        }
+        let fragment =
+            |sql: String| Arc::new(Fragment { sql, table: relation.name.clone(), row: relation.name.name.clone() });
+        let predicate = Predicate::Sql(fragment(tests.join(" AND ")));
+        if is_attribute && self.needs.has(Need::DroppedColumns) {
+            for (column, mask) in AS_DROPPED {
+                let hidden_by = Protection::Mask(fragment(mask.to_owned()));
+                access.narrow(
+                    column,
+                    FieldAccess {
+                        read: predicate.clone(),
+                        update: Predicate::Never,
+                        insert: Predicate::Never,
+                        hidden_by,
+                    },
+                );
+            }
+        } else {
+            access.restrict(Operation::Select, Restriction { policies: Vec::new(), message: None, predicate });
         }
         Ok(())
     }

@@ -55,7 +55,7 @@ fn setting_text(value: &Node, is_name: bool) -> Option<String> {
     }
     Some(match build::as_constant(value)?.val.as_ref()? {
         Val::Sval(text)
-            if is_name && !text.sval.bytes().all(|it| it.is_ascii_lowercase()) || is_name && text.sval.is_empty() =>
+            if is_name && (text.sval.is_empty() || !text.sval.bytes().all(|it| it.is_ascii_lowercase())) =>
         {
             quote_name(&text.sval)
         }

@@ -33,7 +33,7 @@ impl<'a> Walker<'a> {
         let operations: Vec<Operation> = clauses.iter().filter_map(|it| operation_of(it)).collect();
         let target = self.target(&mut merge.relation, &operations, &[Select])?;
         self.needs.add(Need::Seal);
-        self.from_item(merge.source_relation.get_or_insert_default(), &Locks::default())?;
+        self.listed_item(merge.source_relation.get_or_insert_default(), &Locks::default())?;
         let source = self.level().items.clone();
         self.add_item(target.item.clone())?;
         self.condition(&mut merge.join_condition, Clause::OuterJoin)?;

@@ -41,7 +41,7 @@ impl<'a> Walker<'a> {
         condition: &mut Slot,
     ) -> SqlResult<Vec<Node>> {
         self.add_item(target.item.clone())?;
-        self.from_list(from, &mut [])?;
+        self.item_list(from, &mut [])?;
         if let Some(NodeEnum::CurrentOfExpr(_)) = condition.as_ref().and_then(|it| it.node.as_ref()) {
             if target.is_view() {
                 return Err(SqlError::unsupported("WHERE CURRENT OF on a view"));
