@@ -67,6 +67,7 @@ fn check_reports_every_error_with_its_place() {
     database.connect().run("CREATE TABLE old_items () INHERITS (items); CREATE FUNCTION dynamic() RETURNS void LANGUAGE plpgsql AS $$BEGIN EXECUTE 'SELECT'; END$$");
     let text = read("tests/cases/broken_policy.yaml");
     std::fs::write(folder.path().join("policy.yaml"), &text).unwrap();
+    std::fs::write(folder.path().join("other.sql"), "SELECT 1;\nSELECT nope FROM items;").unwrap();
     let check = |format| {
         finished(
             rowgate(&["check", "--policy", "policy.yaml", "--upstream", &database.url(), "--format", format])

@@ -124,7 +124,8 @@ roles:
   pricer: { privileges: [price] }
   present: { includes: [pricer], valid_time: { past: none, future: none } }
   planner: { includes: [present], valid_time: { future: update } }
-users: { pia: { roles: [pricer] }, pat: { roles: [present] }, pam: { roles: [planner] } }",
+  keeper: { includes: [buyer], valid_time: { past: read } }
+users: { kim: { roles: [keeper] }, pia: { roles: [pricer] }, pat: { roles: [present] }, pam: { roles: [planner] } }",
     );
     check(
         &proxy,
@@ -136,6 +137,8 @@ users: { pia: { roles: [pricer] }, pat: { roles: [present] }, pam: { roles: [pla
         pia: INSERT INTO prices VALUES (2, 1, '2001-01-01', '2002-01-01') => 42501
         pam: UPDATE prices SET price = 67 WHERE price = 66 RETURNING price => 67.00
         pam: INSERT INTO prices VALUES (2, 1, '2100-01-01') => 42501
+        frank: SELECT rowgate.has_access('prices', 'correct') => t
+        kim: SELECT rowgate.has_access('prices', 'correct') => f
         pat: SELECT id FROM shifts => 2
         pat: SET LOCAL timezone = 'Asia/Tokyo'; SELECT id FROM shifts => 2
         pam: SELECT id FROM shifts ORDER BY id => 2;3",

@@ -15,7 +15,14 @@ impl Access {
         let rights = || rights_named(wanted.as_deref().unwrap_or("select"));
         if let Some(relation) = self.relation_at(&parts).filter(|_| !is_call) {
             let rights = rights()?;
-            return Ok(self.table(relation).is_ok_and(|it| it.rights & rights == rights));
+            let Ok(table) = self.table(relation) else { return Ok(false) };
+            let reaches_rows =
+                |it| !rights.allows(it) || table.restrictions(&[it]).iter().all(|it| it.predicate != Predicate::Never);
+            let is_open =
+                self.check_materialized(relation, &table).is_ok() && Operation::ALL.into_iter().all(reaches_rows);
+            return Ok(is_open
+                && table.rights & rights == rights
+                && (!rights.may_correct() || rights == Rights::ALL || self.may_correct(relation)));
         }
         if let Some((name, table)) = parts.split_last().filter(|_| !is_call)
             && let Some(relation) = self.relation_at(table)

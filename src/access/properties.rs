@@ -102,11 +102,8 @@ impl Model {
 
     fn decided(&self, catalog: &Arc<Catalog>, random: &mut StdRng) -> (usize, u8) {
         let source = Source { path: "generated".into(), text: self.yaml(random) };
-        let surroundings = Surroundings {
-            catalog: Some(catalog),
-            infer: &|_| Err(String::new()),
-            statement_files: &Default::default(),
-        };
+        let surroundings =
+            Surroundings { catalog: Some(catalog), infer: &|_| Err(Vec::new()), statement_files: &Default::default() };
         let (policy, problems) = policy::read(vec![source], surroundings);
         assert!(problems.is_empty(), "{problems:?}");
         let rules = Arc::new(Rules::new(policy, Arc::clone(catalog)));

@@ -73,7 +73,18 @@ impl Access {
             .map(|(_, it)| *it)
             .collect::<Vec<_>>()
             .join(" and ");
-        Some(Restriction { policies: vec![name], message: None, predicate })
+        let message = match (has_companies, periods.is_some()) {
+            (true, false) => "no role allows it in the row's company",
+            (false, _) => "no role allows it in the row's period; a past row takes the level \"correct\"",
+            (true, true) => "no role allows it in the row's company and period",
+        };
+        Some(Restriction { policies: vec![name], message: Some(message.to_owned()), predicate })
+    }
+
+    pub(super) fn may_correct(&self, relation: &Relation) -> bool {
+        let has_periods = self.rules.tables_of(relation).iter().any(|(_, it)| it.periods.is_some());
+        let mut levels = self.identity.roles.iter().flat_map(|it| self.levels(it, relation, None));
+        self.sysadmin || !has_periods || levels.any(|(level, [past, ..])| (level & past).may_correct())
     }
 
     /// Each level that the role gives on the table, with its limits for each period.

@@ -47,7 +47,7 @@ pub fn from_catalog(sources: Vec<Source>, catalog: Arc<Catalog>) -> Result<Rules
 
 /// Checks the files against themselves.
 pub fn without_catalog(sources: Vec<Source>) -> Result<Policy, Diagnostics> {
-    let infer = |sql: &str| rewrite::check_syntax(sql).map(|()| Uses::default()).map_err(|error| error.message);
+    let infer = |sql: &str| rewrite::check_syntax(sql).map(|()| Uses::default()).map_err(|error| vec![error.message]);
     let (policy, mut problems) =
         policy::read(sources, Surroundings { catalog: None, infer: &infer, statement_files: &BTreeMap::new() });
     let conditions = policy.probes.iter().map(|it| (format!("SELECT ({}\n)", it.fragment.sql), it.span));
@@ -70,13 +70,21 @@ fn read(
     let access = Access::unrestricted(Arc::new(Rules::new(Policy::default(), Arc::clone(catalog))));
     let (rewriter, path) = (Rewriter::default(), SearchPath::new(catalog, None));
     let infer = |sql: &str| {
-        let found = rewriter.uses(Request::new(&access, &path, Style::Wire), sql).map_err(|error| error.message)?;
-        let functions = found
-            .functions
-            .iter()
-            .filter_map(|oid| catalog.function(*oid))
-            .map(|it| (it.name.clone(), it.volatility == Volatility::Volatile));
-        Ok(Uses { tables: found.tables.into_iter().collect(), functions: functions.collect() })
+        let (mut uses, mut problems) = (Uses::default(), Vec::new());
+        for statement in rewrite::split(sql).map_err(|error| vec![error.message])? {
+            match rewriter.uses(Request::new(&access, &path, Style::Wire), statement) {
+                Ok(found) => {
+                    let functions = found.functions.iter().filter_map(|oid| catalog.function(*oid));
+                    uses.functions.extend(functions.map(|it| (it.name.clone(), it.volatility == Volatility::Volatile)));
+                    uses.tables.extend(found.tables);
+                }
+                Err(error) => {
+                    let before = sql.get(..statement.trim_start().as_ptr().addr() - sql.as_ptr().addr());
+                    problems.push(format!("line {}: {error}", before.unwrap_or_default().matches('\n').count() + 1));
+                }
+            }
+        }
+        if problems.is_empty() { Ok(uses) } else { Err(problems) }
     };
     policy::read(sources, Surroundings { catalog: Some(catalog), infer: &infer, statement_files })
 }

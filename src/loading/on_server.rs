@@ -1,6 +1,6 @@
 //! The checks that only PostgreSQL can make: types, operators and values.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use tokio_postgres::{Client, Statement};
@@ -44,7 +44,15 @@ pub async fn check(
     for (id, (name, attribute)) in policy.attributes.iter().enumerate() {
         let Ok(type_sql) = rewriter.attribute_type(request(), &attribute.type_sql) else { continue };
         let values = policy.users.values().filter_map(|user| Some((user.attributes.get(&id)?.as_str(), user.span)));
-        trial.values(name, &type_sql, values.collect()).await?;
+        trial.values(&format!("attribute \"{name}\""), &type_sql, values.collect()).await?;
+    }
+    let holdings = policy.users.values().flat_map(|user| user.roles.iter().map(move |it| (it, user.span)));
+    let companies: BTreeMap<&str, Span> =
+        holdings.flat_map(|(it, span)| it.companies.iter().flatten().map(move |name| (name.as_str(), span))).collect();
+    let columns =
+        policy.tables.iter().filter_map(|(name, table)| catalog.relation_named(name)?.column(table.company.as_ref()?));
+    for type_sql in columns.map(|it| it.type_sql.as_str()).collect::<BTreeSet<_>>() {
+        trial.values("a company", type_sql, companies.clone().into_iter().collect()).await?;
     }
     trial.client.batch_execute("RESET search_path").await?;
     let mut members = BTreeMap::new();
@@ -78,12 +86,7 @@ impl Trial<'_> {
     }
 
     /// All at once, and in halves where one of them is wrong.
-    async fn values(
-        &mut self,
-        attribute: &str,
-        type_sql: &str,
-        values: Vec<(&str, Span)>,
-    ) -> Result<(), UpstreamError> {
+    async fn values(&mut self, what: &str, type_sql: &str, values: Vec<(&str, Span)>) -> Result<(), UpstreamError> {
         let sql = format!(
             "SELECT pg_catalog.count(value::{type_sql}) FROM pg_catalog.unnest($1::pg_catalog.text[]) AS value"
         );
@@ -93,10 +96,9 @@ impl Trial<'_> {
             let Err(error) = self.client.execute(&sql, &[&texts]).await else { continue };
             match (error.as_db_error(), part) {
                 (None, _) => return Err(error.into()),
-                (Some(cause), [(_, span)]) => self.problems.push(
-                    self.policy
-                        .diagnostic(*span, format!("invalid value for attribute \"{attribute}\": {}", cause.message())),
-                ),
+                (Some(cause), [(_, span)]) => self
+                    .problems
+                    .push(self.policy.diagnostic(*span, format!("invalid value for {what}: {}", cause.message()))),
                 (Some(_), _) => pending.extend(<[_; 2]>::from(part.split_at(part.len() / 2))),
             }
         }

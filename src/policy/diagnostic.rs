@@ -108,6 +108,7 @@ pub struct Diagnostics(pub Vec<Diagnostic>);
 impl Diagnostics {
     pub fn into_result(mut problems: Vec<Diagnostic>) -> Result<(), Self> {
         problems.sort_by(|a, b| (&a.file, a.line, a.column).cmp(&(&b.file, b.line, b.column)));
+        problems.dedup_by(|a, b| (&a.file, a.line, a.column, &a.message) == (&b.file, b.line, b.column, &b.message));
         if problems.is_empty() { Ok(()) } else { Err(Self(problems)) }
     }
 }

@@ -39,7 +39,7 @@ pub struct Surroundings<'a> {
     /// Without one, the names of tables and columns are taken on trust.
     pub catalog: Option<&'a Catalog>,
     /// Says what an entry point's statements use, or why it cannot.
-    pub infer: &'a dyn Fn(&str) -> Result<Uses, String>,
+    pub infer: &'a dyn Fn(&str) -> Result<Uses, Vec<String>>,
     /// SQL files that are not to be read from disk again.
     pub statement_files: &'a BTreeMap<PathBuf, String>,
 }

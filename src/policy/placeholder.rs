@@ -97,6 +97,9 @@ impl Loader<'_> {
             }
             spliced.push_str(&text);
         }
+        if spliced.trim_end().ends_with(['=', '<', '>', '+', '-', ',', '|']) {
+            self.reader.error(sql.span, "invalid SQL: it ends in the middle of an expression");
+        }
         if !open.is_empty() {
             self.reader.error(sql.span, "invalid SQL: a parenthesis is left open");
         }

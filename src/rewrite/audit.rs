@@ -86,7 +86,9 @@ impl ser::Serializer for &mut Audit {
         // The scanner made these numbers, and the grammar names its BETWEEN operators with such words.
         let is_from_grammar = matches!(self.place.1, "fval" | "bsval")
             || self.outer.iter().rev().nth(1) == Some(&("AExpr", "name")) && text.contains("BETWEEN");
-        if needs_quotes(text) && !is_from_grammar {
+        let is_snippet = matches!(self.place, ("NamedArgExpr" | "WindowDef", "name") | ("Alias", "aliasname"))
+            && text.strip_prefix('$').is_some_and(|number| number.parse::<usize>().is_ok());
+        if needs_quotes(text) && !is_from_grammar && !is_snippet {
             self.odd_texts.push(text.to_owned());
         }
         Ok(())

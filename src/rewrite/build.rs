@@ -174,6 +174,10 @@ pub fn case(branches: Vec<(Node, Node)>, otherwise: Option<Node>) -> Node {
     node(NodeEnum::CaseExpr(Box::new(pb::CaseExpr { args, defresult: otherwise.map(Box::new), ..Default::default() })))
 }
 
+pub fn coalesce(args: Vec<Node>) -> Node {
+    node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr { args, ..Default::default() })))
+}
+
 pub fn null_test(value: Node, test: pb::NullTestType) -> Node {
     node(NodeEnum::NullTest(Box::new(pb::NullTest {
         arg: boxed(value),

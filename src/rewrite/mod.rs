@@ -137,7 +137,11 @@ impl Rewriter {
             notes.iter().map(|note| format!("-- {}", note.replace(char::is_control, " "))).collect();
         for statement in statements {
             let sql = statement.with_values(request.access, &[])?;
-            lines.push(if request.access.is_sysadmin() { format!("{};", sql.trim()) } else { print::indent(&sql)? });
+            lines.push(if request.access.is_sysadmin() || plan.findings.stays_compact {
+                format!("{};", sql.trim())
+            } else {
+                print::indent(&sql)?
+            });
         }
         Ok((lines.join("\n"), plan))
     }
@@ -160,6 +164,7 @@ impl Rewriter {
             walker.finish()?;
             needs = walker.needs;
             if needs.settled() {
+                walker.findings.stays_compact = walker.snippets.has_quoted_names;
                 let sql = Template::new(&walker.snippets.print(tree)?)?;
                 return Ok(Plan { sql, effect, tag: None, findings: walker.findings });
             }

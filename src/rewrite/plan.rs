@@ -41,6 +41,8 @@ pub struct Findings {
     pub is_one_off: bool,
     /// The server takes no parameters in this kind of statement.
     pub is_utility: bool,
+    /// Indenting it would lose the quotes of a name.
+    pub(super) stays_compact: bool,
 }
 
 /// A last result column, always NULL, that checks written rows.

@@ -19,14 +19,30 @@ use crate::names::{quote_name, quote_text};
 const FIRST_SNIPPET: usize = 1_000_000;
 
 #[derive(Default)]
-pub struct Snippets(Vec<String>);
+pub struct Snippets {
+    texts: Vec<String>,
+    /// The result must not go through the printer again.
+    pub has_quoted_names: bool,
+}
 
 impl Snippets {
     /// The text is printed as it is, so an expression must bring its own parentheses.
     pub fn add(&mut self, sql: impl Into<String>) -> Node {
-        let number = i32::try_from(FIRST_SNIPPET + self.0.len()).unwrap_or(i32::MAX);
-        self.0.push(sql.into());
+        let number = i32::try_from(FIRST_SNIPPET + self.texts.len()).unwrap_or(i32::MAX);
+        self.texts.push(sql.into());
         build::node(NodeEnum::ParamRef(pb::ParamRef { number, location: HANDLED }))
+    }
+
+    /// For the names that the printer never quotes: of arguments, of windows, and after USING.
+    pub fn quote(&mut self, name: &mut String) {
+        let is_plain =
+            || super::parse::tokens(name).is_ok_and(|mut it| it.next().is_some_and(|(token, _)| token == Token::Ident));
+        if !name.is_empty()
+            && (!name.bytes().all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'_') || !is_plain())
+        {
+            self.texts.push(quote_name(name));
+            (*name, self.has_quoted_names) = (format!("${}", FIRST_SNIPPET + self.texts.len() - 1), true);
+        }
     }
 
     pub fn print(&self, statement: Node) -> SqlResult<String> {
@@ -57,7 +73,7 @@ impl Snippets {
     fn print_tree(&self, statement: Node) -> SqlResult<String> {
         let odd_texts = audit(&statement)?;
         let printed = deparse(statement, DeparseOptions::default())?;
-        if odd_texts.is_empty() && self.0.is_empty() {
+        if odd_texts.is_empty() && self.texts.is_empty() {
             return Ok(printed);
         }
         let mut quoted: HashMap<&str, usize> = HashMap::new();
@@ -88,7 +104,7 @@ impl Snippets {
 
     fn snippet(&self, parameter: &str) -> Option<&str> {
         let number: usize = parameter.strip_prefix('$')?.parse().ok()?;
-        self.0.get(number.checked_sub(FIRST_SNIPPET)?).map(String::as_str)
+        self.texts.get(number.checked_sub(FIRST_SNIPPET)?).map(String::as_str)
     }
 }
 

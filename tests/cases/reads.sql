@@ -82,6 +82,13 @@ SELECT rowgate_0_passes, rowgate_row.id FROM (SELECT false AS rowgate_0_passes) 
 SELECT a23456789012345678901234567890123456789012345678901234567890123456789.id FROM orders a2345678901234567890123456789012345678901234567890123456789012345
 SELECT "a "" b".id AS "x; --" FROM orders "a "" b"
 SELECT s.count, s.case, s.int4, s.note FROM (SELECT count(*), CASE WHEN true THEN 1 END, 1::int, note::int FROM orders GROUP BY note) s
+SELECT sum(id) OVER "user", sum(id) OVER "My Window" FROM orders WINDOW "user" AS (), "My Window" AS ()
+SELECT "to".id, make_interval("days" => 1) FROM orders JOIN lines USING (id) AS "to"
+SELECT "$1000000".id FROM orders JOIN lines USING (id) AS "$1000000"
+!SELECT make_interval("days => 1), (TABLE secrets), make_interval(days" => 1)
+SELECT *, greatest.* FROM nullif(1, 2), greatest(1, 2), ROWS FROM (nullif(3, 4)) n
+!SELECT '1'::pg_catalog.interval(3)
+!SELECT '1'::pg_catalog.bpchar(1, 2)
 !SELECT nothing FROM orders
 !SELECT id FROM orders, lines
 !SELECT x.id FROM orders
@@ -113,6 +120,11 @@ SELECT c.*, count(o.id) FROM customers c LEFT JOIN orders o ON o.customer_id = c
 SELECT *, count(*) FROM customers GROUP BY 1
 SELECT id AS k, profile->>'n', to_jsonb(customers) FROM customers GROUP BY k HAVING note::int > 0
 SELECT id, o.note, count(*) FROM orders o JOIN lines USING (id) GROUP BY id
+SELECT qty, note, grouping(qty) FROM orders GROUP BY id, ROLLUP (qty)
+SELECT name, qty FROM customers GROUP BY GROUPING SETS ((id), (id, qty))
+SELECT (o).note, note(o) FROM orders o GROUP BY note
+SELECT (o).qty, (o).ctid IS NULL, (o).* FROM lines o(qty, x, y, z)
+!SELECT grouping(name) FROM customers GROUP BY id
 !SELECT name, count(*) FROM customers GROUP BY region_id
 !SELECT name FROM customers GROUP BY ROLLUP (id)
 SELECT id, xmin IS NOT NULL, o.ctid IS NULL, tableoid::regclass FROM orders o

@@ -31,6 +31,7 @@ UPDATE lines l SET qty = o.qty FROM orders o WHERE o.id = l.order_id AND l.note:
 UPDATE orders SET (qty, note) = (5, DEFAULT), tags[2] = 'b' WHERE id < 4
 UPDATE orders SET (qty, note) = (SELECT count(*), max(note) FROM lines WHERE order_id = orders.id)
 UPDATE orders SET qty = 1 WHERE id IN (SELECT id FROM orders ORDER BY id DESC LIMIT 1)
+UPDATE orders AS "set" SET note = "set".qty
 UPDATE events SET id = id + 100
 UPDATE ONLY memos SET note = 'x'
 !UPDATE orders SET total = -1 WHERE id = 1

@@ -70,8 +70,10 @@ impl Loader<'_> {
         let text = self.surroundings.statement_files.get(&path).cloned().map_or_else(|| read_text(&path), Ok);
         let uses = match text.as_ref().map(|text| (self.surroundings.infer)(text)) {
             Ok(Ok(uses)) => uses,
-            Ok(Err(cause)) => {
-                self.reader.error(file.span, format!("in {}: {cause}", file.text));
+            Ok(Err(causes)) => {
+                for cause in causes {
+                    self.reader.error(file.span, format!("in {}: {cause}", file.text));
+                }
                 return;
             }
             Err(cause) => {

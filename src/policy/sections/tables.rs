@@ -41,8 +41,18 @@ impl Loader<'_> {
             let keys = self.reader.keys(mode, &["mask"]);
             let mask = self.reader.required(&keys, "mask", field)?;
             Protection::Mask(self.fragment(table, mask, Some(column.as_ref()?))?)
-        } else if mode.scalar() == Some("mask") {
-            self.reader.error(mode.span, "a mask needs an expression").help("write { mask: \"left(name, 1)\" }");
+        } else if let Some(word) =
+            mode.scalar().filter(|it| !["trim", "omit"].iter().any(|known| it.trim().eq_ignore_ascii_case(known)))
+        {
+            let problem = if word == "mask" {
+                "a mask needs an expression".to_owned()
+            } else {
+                format!("unknown mode \"{word}\"")
+            };
+            self.reader
+                .error(mode.span, problem)
+                .help("use trim, omit or { mask: \"left(name, 1)\" }")
+                .suggest(word, ["trim", "omit"]);
             return None;
         } else {
             self.reader.choice(mode, "mode", &[("trim", &Protection::Trim), ("omit", &Protection::Omit)])?.clone()

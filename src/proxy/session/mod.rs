@@ -352,8 +352,8 @@ impl Session {
 
     /// Other messages can quote the statement, and with it a secret.
     fn log_refusal(&self, error: &SqlError) {
-        let reason = if error.code == sqlstate::INSUFFICIENT_PRIVILEGE { error.message.as_str() } else { "" };
-        tracing::info!(client = self.id, login = ?self.login, sqlstate = error.code, ?reason, "refused");
+        let reason = (error.code == sqlstate::INSUFFICIENT_PRIVILEGE).then_some(error.message.as_str());
+        tracing::info!(client = self.id, login = ?self.login, sqlstate = error.code, reason, "refused");
     }
 
     fn server(&mut self) -> &mut ServerState {

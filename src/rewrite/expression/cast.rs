@@ -56,6 +56,9 @@ impl Walker<'_> {
         }
         let written = build::as_words(&name.names);
         let (schema, own) = self.split_name(&written)?;
+        if schema == Some("pg_catalog") && !is_printable_modifier(own, &name.typmods) {
+            return Err(SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, format!("invalid modifier for type {own}")));
+        }
         let Some(found) = self.path().schemas(schema).find_map(|schema| self.catalog.type_in(schema, own)) else {
             let missing =
                 SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("type \"{}\" does not exist", written.join(".")));
@@ -82,5 +85,19 @@ impl Walker<'_> {
             [database, schema, name] => self.check_database(database, names).map(|()| (Some(*schema), *name)),
             _ => Err(SqlError::syntax(format!("improper qualified name (too many dotted names): {}", names.join(".")))),
         }
+    }
+}
+
+/// The printer takes these types' modifiers to be what the grammar makes of their SQL names, and aborts otherwise.
+fn is_printable_modifier(name: &str, modifiers: &[pg_query::Node]) -> bool {
+    /// The bit masks of YEAR, DAY TO SECOND and the other ranges of fields.
+    const INTERVAL_FIELDS: [i32; 14] = [2, 4, 6, 8, 1024, 1032, 2048, 3072, 3080, 4096, 6144, 7168, 7176, 32767];
+    let numbers: Option<Vec<i32>> = modifiers.iter().map(build::as_integer).collect();
+    match (name, numbers.as_deref()) {
+        (_, Some([])) => true,
+        ("interval", Some([fields] | [fields, _])) => INTERVAL_FIELDS.contains(fields),
+        ("bpchar" | "timetz" | "timestamptz", Some([_])) => true,
+        ("interval" | "bpchar" | "timetz" | "timestamptz", _) => false,
+        _ => true,
     }
 }

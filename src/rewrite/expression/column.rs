@@ -173,7 +173,7 @@ impl Walker<'_> {
                 || self.author == Author::Policy =>
             {
                 let args = vec![build::star(Some(&name))];
-                build::node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr { args, ..Default::default() })))
+                build::coalesce(args)
             }
             _ => build::column(&[&name]),
         };

@@ -222,6 +222,7 @@ impl<'a> Walker<'a> {
     }
 
     pub fn window(&mut self, window: &mut pb::WindowDef) -> SqlResult<()> {
+        self.snippets.quote(&mut window.name);
         let mut keys = self.each(&mut window.partition_clause)?;
         keys.extend(self.sort_keys(&mut window.order_clause)?);
         keys.iter().for_each(|key| self.computed_early(key));

@@ -125,9 +125,15 @@ impl Walker<'_> {
                 Facts::of(Type::Known(oids::RECORD), parts.chain([Facts::per_run(Type::Unsure)]))
             }
             Some(NodeEnum::AIndirection(it)) => self.indirection(it)?,
-            Some(NodeEnum::NamedArgExpr(it)) => self.optional(&mut it.arg)?,
+            Some(NodeEnum::NamedArgExpr(it)) => {
+                self.snippets.quote(&mut it.name);
+                self.optional(&mut it.arg)?
+            }
             Some(NodeEnum::GroupingFunc(it)) => {
+                // Its arguments must be grouped by in the client's own words.
+                let outer = self.level().after_grouping.take();
                 self.each(&mut it.args)?;
+                self.level().after_grouping = outer;
                 Facts::per_run(Type::Known(oids::INT4))
             }
             Some(NodeEnum::SqlvalueFunction(it)) => Facts::per_run(sql_value_type(it.op())),
@@ -230,24 +236,49 @@ impl Walker<'_> {
         if is_safe { facts } else { self.risky(facts) }
     }
 
-    /// Turns `(t).name` into `t.name`, where omitted fields leave the row without a named type.
+    /// The server reads `(t).name` and `name(t)` as `t.name`, which for a restricted table they would not be.
     fn simplify_field_access(&mut self, node: &mut Node) -> SqlResult<()> {
-        let Some(NodeEnum::AIndirection(access)) = &mut node.node else { return Ok(()) };
-        let Some(name) = access.arg.as_deref().and_then(build::as_bare_name) else { return Ok(()) };
+        let (row, field) = match &node.node {
+            Some(NodeEnum::AIndirection(access)) => (access.arg.as_deref(), access.indirection.first()),
+            Some(NodeEnum::FuncCall(call))
+                if call.args.len() == 1 && call.funcname.len() == 1 && call.over.is_none() =>
+            {
+                let is_field = |name: &&Node| {
+                    build::as_word(name).is_some_and(|it| !self.is_callable_on(it, Type::Known(oids::RECORD)))
+                };
+                (
+                    call.args.first(),
+                    call.funcname
+                        .first()
+                        .filter(|_| call.args.iter().any(|it| build::as_bare_name(it).is_some()))
+                        .filter(is_field),
+                )
+            }
+            _ => return Ok(()),
+        };
+        let Some((name, field)) = row.and_then(build::as_bare_name).zip(field) else { return Ok(()) };
         let mut wildcards = Vec::new();
         if self.find_column(name, &mut wildcards)?.is_some() || !wildcards.is_empty() {
             return Ok(());
         }
-        let Some(at) = self.find_item(None, name)? else { return Ok(()) };
-        let item = self.item(at)?;
-        let omits_fields =
-            item.source.is_some() && item.relation.is_some_and(|it| it.columns.len() > item.columns.len());
-        if omits_fields
-            && access.indirection.first().is_some_and(|it| build::is_star(it) || build::as_word(it).is_some())
-        {
-            let fields = vec![build::word(name), access.indirection.remove(0)];
-            let column = build::node(NodeEnum::ColumnRef(pb::ColumnRef { fields, location: -1 }));
-            if access.indirection.is_empty() { *node = column } else { access.arg = build::boxed(column) }
+        let Some(item) =
+            self.find_item(None, name)?.map(|at| self.item(at)).transpose()?.filter(|it| it.source.is_some())
+        else {
+            return Ok(());
+        };
+        if !build::is_star(field) && build::as_word(field).map(|it| item.find(it)).transpose()?.flatten().is_none() {
+            return Ok(());
+        }
+        let column = build::node(NodeEnum::ColumnRef(pb::ColumnRef {
+            fields: vec![build::word(name), field.clone()],
+            location: -1,
+        }));
+        match &mut node.node {
+            Some(NodeEnum::AIndirection(access)) if access.indirection.len() > 1 => {
+                access.indirection.remove(0);
+                access.arg = build::boxed(column);
+            }
+            _ => *node = column,
         }
         Ok(())
     }

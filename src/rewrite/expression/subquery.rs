@@ -64,7 +64,7 @@ impl Walker<'_> {
         if must_not_join && self.author != Author::Policy && self.needs.has(Need::Care) {
             // As a join, the comparison could run on the subquery's rows before their policy.
             let args = vec![std::mem::take(node), build::null()];
-            *node = build::node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr { args, ..Default::default() })));
+            *node = build::coalesce(args);
         }
         Ok(if is_safe { facts } else { self.risky(facts) })
     }

@@ -18,11 +18,12 @@ impl Walker<'_> {
         if select.group_clause.is_empty() {
             return Ok(());
         }
-        let mut keys = Vec::new();
-        for key in select.group_clause.iter().flat_map(flatten_row) {
-            keys.extend(self.grouped_cell(key).or_else(|| self.grouped_cell(named_target(key, &select.target_list)?)));
-            keys.extend(self.cell_at_position(key, &select.target_list));
-        }
+        let mut mentioned = Vec::new();
+        let keys: Vec<Cell> = select
+            .group_clause
+            .iter()
+            .flat_map(|key| self.always_grouped(key, &select.target_list, &mut mentioned))
+            .collect();
         let mut sources: Vec<usize> = keys.iter().map(|it| it.source).collect();
         sources.sort_unstable();
         sources.dedup();
@@ -40,9 +41,32 @@ impl Walker<'_> {
             }
         }
         let level = self.level();
-        level.after_grouping = Some(keys.into_iter().map(|key| (key, Node::default())).collect());
+        level.after_grouping = Some(mentioned.into_iter().map(|key| (key, Node::default())).collect());
         level.grouped_by_key = grouped_by_key;
         Ok(())
+    }
+
+    /// The values that are in every grouping set which `key` makes. Those in only some must not be added to all.
+    fn always_grouped(&self, key: &Node, targets: &[Node], mentioned: &mut Vec<Cell>) -> Vec<Cell> {
+        let mut each =
+            |keys: &[Node]| keys.iter().map(|it| self.always_grouped(it, targets, mentioned)).collect::<Vec<_>>();
+        match &key.node {
+            Some(NodeEnum::RowExpr(row)) if row.row_format() == pb::CoercionForm::CoerceImplicitCast => {
+                each(&row.args).concat()
+            }
+            Some(NodeEnum::GroupingSet(set)) => {
+                let common = each(&set.content)
+                    .into_iter()
+                    .reduce(|all, one| all.into_iter().filter(|it| one.contains(it)).collect());
+                common.filter(|_| set.kind() == pb::GroupingSetKind::GroupingSetSets).unwrap_or_default()
+            }
+            _ => {
+                let cell = self.grouped_cell(key).or_else(|| self.grouped_cell(named_target(key, targets)?));
+                let cells: Vec<Cell> = cell.or_else(|| self.cell_at_position(key, targets)).into_iter().collect();
+                mentioned.extend(&cells);
+                cells
+            }
+        }
     }
 
     fn grouped_cell(&self, key: &Node) -> Option<Cell> {
@@ -169,13 +193,6 @@ impl Walker<'_> {
         }
         *having = build::and(conjuncts);
         Ok(())
-    }
-}
-
-fn flatten_row(key: &Node) -> &[Node] {
-    match &key.node {
-        Some(NodeEnum::RowExpr(row)) if row.row_format() == pb::CoercionForm::CoerceImplicitCast => &row.args,
-        _ => std::slice::from_ref(key),
     }
 }
 

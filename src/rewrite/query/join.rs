@@ -114,6 +114,7 @@ impl Walker<'_> {
             (join.is_natural, join.using_clause) = (false, merged.iter().map(|it| build::word(&it.name)).collect());
         }
         let mut item = self.new_item(&mut join.join_using_alias, "");
+        join.join_using_alias.iter_mut().for_each(|it| self.snippets.quote(&mut it.aliasname));
         item.columns = merged.iter().cloned().map(Rc::new).collect();
         for column in &mut merged {
             let id = column.owner.as_ref().map_or(id, |it| it.id);

@@ -35,6 +35,19 @@ impl<'a> Walker<'a> {
             };
             let name = output_name(call).unwrap_or_else(|| "?column?".to_owned());
             let found = self.call_in_from(call)?;
+            if !matches!(
+                call.node,
+                Some(
+                    NodeEnum::FuncCall(_)
+                        | NodeEnum::SqlvalueFunction(_)
+                        | NodeEnum::TypeCast(_)
+                        | NodeEnum::CoalesceExpr(_)
+                )
+            ) {
+                // The printer knows only a few kinds of call here. The alias keeps the name.
+                *call = build::coalesce(vec![std::mem::take(call)]);
+                range.alias = range.alias.take().or_else(|| build::alias(&name, Vec::new()));
+            }
             let defined = self.defined_columns(
                 build::as_list(definitions).filter(|it| !it.is_empty()).unwrap_or(&mut range.coldeflist),
             )?;

@@ -269,10 +269,7 @@ impl<'a> Walker<'a> {
             );
             after(vec![check], default)
         } else {
-            build::node(NodeEnum::CoalesceExpr(Box::new(pb::CoalesceExpr {
-                args: vec![given, default],
-                ..Default::default()
-            })))
+            build::coalesce(vec![given, default])
         };
         Ok(())
     }

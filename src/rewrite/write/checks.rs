@@ -152,10 +152,7 @@ pub fn all_of(mut checks: Vec<Node>) -> Option<Node> {
     if checks.len() < 2 {
         return checks.pop();
     }
-    Some(build::node(pg_query::NodeEnum::CoalesceExpr(Box::new(pg_query::protobuf::CoalesceExpr {
-        args: checks,
-        ..Default::default()
-    }))))
+    Some(build::coalesce(checks))
 }
 
 /// `value`, computed only after the checks have passed.
