@@ -13,6 +13,8 @@ const MAX_TOKENS: usize = 4_000_000;
 pub const MAX_PARAMETERS: usize = 65_535;
 /// Of expressions, joins and set operations together.
 pub const MAX_DEPTH: usize = 2_000;
+/// Of all FROM items and result lists together. `*` makes many from little text.
+pub const MAX_COLUMNS: usize = 1_000_000;
 /// The parser stops at about 5,000 levels. Decoding, printing and dropping such a tree must fit.
 /// Only the pages that are touched take memory.
 pub const STACK_BYTES: usize = 512 << 20;
@@ -59,13 +61,45 @@ fn check_size(sql: &str) -> SqlResult<()> {
     if sql.len() > MAX_STATEMENT_BYTES {
         return Err(too_long());
     }
-    if sql.len() > MAX_TOKENS && pg_query::scan_tokens(sql).map_err(parse_error)?.len() > MAX_TOKENS {
+    let may_assign = || sql.as_bytes().windows(3).any(|it| it.eq_ignore_ascii_case(b"set"));
+    if (sql.len() > MAX_TOKENS || may_assign()) && tokens_in_tree(sql)? > MAX_TOKENS {
         return Err(SqlError::new(
             sqlstate::PROGRAM_LIMIT_EXCEEDED,
             format!("the statement has more than {MAX_TOKENS} tokens"),
         ));
     }
     Ok(())
+}
+
+/// The tree of `SET (a, b) = (query)` holds the query once for each column, and such queries can nest.
+fn tokens_in_tree(sql: &str) -> SqlResult<usize> {
+    struct Group {
+        copies: usize,
+        items: usize,
+        may_be_columns: bool,
+        /// For the value that is being assigned.
+        value_copies: usize,
+    }
+    let mut group = Group { copies: 1, items: 1, may_be_columns: false, value_copies: 1 };
+    let (mut outer, mut total, mut previous, mut columns) = (Vec::new(), 0_usize, Token::Nul, 1);
+    for (token, _) in tokens(sql)?.filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment)) {
+        let copies = group.copies.saturating_mul(group.value_copies);
+        match token {
+            Token::Ascii40 | Token::Ascii91 => {
+                let may_be_columns = matches!(previous, Token::Set | Token::Ascii44);
+                outer.push(std::mem::replace(&mut group, Group { copies, items: 1, may_be_columns, value_copies: 1 }));
+            }
+            Token::Ascii41 | Token::Ascii93 => {
+                columns = if group.may_be_columns { group.items } else { 1 };
+                group = outer.pop().unwrap_or(group);
+            }
+            Token::Ascii61 if previous == Token::Ascii41 => group.value_copies = group.value_copies.max(columns),
+            Token::Ascii44 | Token::Ascii59 | Token::Where => (group.items, group.value_copies) = (group.items + 1, 1),
+            _ => {}
+        }
+        (total, previous) = (total.saturating_add(copies), token);
+    }
+    Ok(total)
 }
 
 pub(super) fn too_deep() -> SqlError {

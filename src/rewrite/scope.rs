@@ -165,6 +165,9 @@ impl<'a> Walker<'a> {
     }
 
     pub fn add_item(&mut self, item: Item<'a>) -> SqlResult<()> {
+        // Each is compared with its neighbours too.
+        let neighbours = self.level().items.len();
+        self.count_columns(item.columns.len() + neighbours / 2)?;
         let level = self.level();
         let mut renamed = Vec::new();
         for other in level.items.iter().filter(|it| it.name == item.name && !it.name.is_empty()) {

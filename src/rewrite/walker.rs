@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::facts::{Facts, Part, Read, Varies};
 use super::needs::{Extra, Need, Needs};
-use super::parse::{MAX_DEPTH, too_deep};
+use super::parse::{MAX_COLUMNS, MAX_DEPTH, too_deep};
 use super::plan::Findings;
 use super::print::Snippets;
 use super::scope::Level;
 use super::{Request, Rewriter, Style};
 use crate::access::Access;
 use crate::catalog::{Catalog, Oid, Relation, SearchPath, oids};
-use crate::error::{SqlError, SqlResult};
+use crate::error::{SqlError, SqlResult, sqlstate};
 
 /// Who wrote the SQL that is being walked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -100,6 +100,7 @@ pub struct Walker<'a> {
     /// The names of all FROM items so far.
     pub item_names: Vec<String>,
     depth: usize,
+    columns: usize,
 }
 
 impl<'a> Walker<'a> {
@@ -133,6 +134,7 @@ impl<'a> Walker<'a> {
             has_mask: false,
             item_names: Vec::new(),
             depth: 0,
+            columns: 0,
         }
     }
 
@@ -187,6 +189,17 @@ impl<'a> Walker<'a> {
         let result = walk(self);
         self.depth -= 1;
         result
+    }
+
+    pub fn count_columns(&mut self, count: usize) -> SqlResult<()> {
+        self.columns += count;
+        if self.columns > MAX_COLUMNS {
+            return Err(SqlError::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                format!("the statement's tables and results have more than {MAX_COLUMNS} columns in all"),
+            ));
+        }
+        Ok(())
     }
 
     pub fn at<T>(&mut self, place: Place, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {

@@ -42,6 +42,22 @@ fn statements_past_the_limits_are_refused_and_harm_nobody() {
         (format!("SELECT 1{}", " UNION SELECT 1".repeat(20_000)), "54001"),
         (format!("SELECT '{}'", "x".repeat(16 << 20)), "54000"),
         (format!("SELECT '{}'", "x".repeat(40 << 20)), "54000"),
+        (
+            format!(
+                "UPDATE notes SET {}id = 1{}",
+                "(id, body) = (WITH u AS (UPDATE notes SET ".repeat(40),
+                ") SELECT 1, 2)".repeat(40)
+            ),
+            "54000",
+        ),
+        (
+            format!(
+                "SELECT {}1 FROM {}notes",
+                "*, ".repeat(3_000),
+                (0..100).map(|n| format!("open o{n}, open p{n}, ")).collect::<String>()
+            ),
+            "54000",
+        ),
         ("SELECT $1000000".to_owned(), "42P02"),
     ] {
         assert_eq!(

@@ -144,6 +144,7 @@ impl Walker<'_> {
 
     fn whole_row(&mut self, at: Address) -> SqlResult<(Facts, Node)> {
         let item = self.item(at)?.clone();
+        self.count_columns(item.columns.len())?;
         let cell = item.source.map(|source| Cell { source, part: Part::Row });
         let mut facts = self.read(at, &Column { cell, ..Column::default() })?;
         for column in &item.columns {
@@ -237,6 +238,7 @@ impl Walker<'_> {
         let (mut columns, mut nodes) = (Vec::new(), Vec::new());
         for at in items {
             let item = self.item(at)?.clone();
+            self.count_columns(item.columns.len())?;
             let is_regrouped = item.columns.iter().any(|it| self.is_regrouped(at, it.cell));
             let by_column = is_spelled_out
                 && (item.differs

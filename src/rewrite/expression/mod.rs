@@ -81,6 +81,7 @@ impl Walker<'_> {
                         .collect(),
                     None => vec![Column::wildcard(facts)],
                 };
+                self.count_columns(columns.len())?;
                 Ok(Some((columns, None)))
             }
             _ => Ok(None),
