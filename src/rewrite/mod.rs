@@ -38,6 +38,8 @@ use crate::error::{SqlError, SqlResult};
 
 /// A pass adds all the needs that it finds, so few statements take more than two.
 const MAX_PASSES: usize = 12;
+/// Nobody reads more than this, and indenting it is slow.
+const LONGEST_INDENTED: usize = 20_000;
 
 /// All that a rewrite depends on, beside the statement.
 #[derive(Clone, Copy)]
@@ -137,11 +139,13 @@ impl Rewriter {
             notes.iter().map(|note| format!("-- {}", note.replace(char::is_control, " "))).collect();
         for statement in statements {
             let sql = statement.with_values(request.access, &[])?;
-            lines.push(if request.access.is_sysadmin() || plan.findings.stays_compact {
-                format!("{};", sql.trim())
-            } else {
-                print::indent(&sql)?
-            });
+            lines.push(
+                if request.access.is_sysadmin() || plan.findings.stays_compact || sql.len() > LONGEST_INDENTED {
+                    format!("{};", sql.trim())
+                } else {
+                    print::indent(&sql)?
+                },
+            );
         }
         Ok((lines.join("\n"), plan))
     }
