@@ -27,7 +27,8 @@ fn a_backend_killed_mid_result_is_an_error_and_is_not_retried() {
         "INSERT INTO open VALUES (1); SELECT repeat('x', 9000), pg_sleep(n / 5 * 60) FROM generate_series(1, 9) n",
     )]);
     alice.until("D");
-    database.connect().run("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'");
+    let kill = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+    eventually("the backend was killed", || database.connect().run(kill) == "t");
     assert_eq!(alice.until("Z").brief(), "57P01");
     assert_eq!(proxy.connect("bob").run("SELECT count(*) FROM open"), "0");
 }

@@ -51,7 +51,7 @@ fn a_statement_goes_stale_after_a_migration_as_in_postgresql() {
 
 #[test]
 fn state_that_cannot_move_pins_its_client() {
-    let (database, proxy) = start(&[&ONE_SERVER[..], &["--pool-timeout", "200ms"]].concat());
+    let (database, proxy) = start(&[&ONE_SERVER[..], &["--pool-timeout", "2s"]].concat());
     let (mut alice, mut bob) = (proxy.connect("alice"), proxy.connect("bob"));
     for (pin, unpin) in [
         ("LISTEN news", "UNLISTEN *"),

@@ -88,9 +88,14 @@ fn cancel_reaches_only_its_own_statement() {
     eventually("the statement ran", || is_running(&database, "pg_sleep"));
     alice.canceller()();
     alice.send(&[query(IDS)]);
-    std::thread::sleep(std::time::Duration::from_millis(500));
-    alice.canceller()();
-    assert_eq!(alice.until("Z").brief(), "57014");
+    let cancel = alice.canceller();
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| assert_eq!(alice.until("Z").brief(), "57014"));
+        eventually("the wait for the pool was cancelled", || {
+            cancel();
+            waiting.is_finished()
+        });
+    });
     assert!(is_running(&database, "pg_sleep"));
     bob.canceller()();
     assert_eq!([bob.until("Z").brief(), alice.ask(IDS), bob.ask(IDS)], ["57014", "1;3", "2"]);

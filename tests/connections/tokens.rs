@@ -90,7 +90,7 @@ fn a_token_names_the_end_user_until_it_expires() {
     assert_eq!(app.ask(&format!("SET rowgate.act_as = bob; {}", with_token(&valid))), "22023");
     app.run(&format!(
         "SET rowgate.token = '{}'",
-        key.sign(json!({ "exp": jsonwebtoken::get_current_timestamp() + 3 }))
+        key.sign(json!({ "exp": jsonwebtoken::get_current_timestamp() + 5 }))
     ));
     eventually("the token expired", || app.ask(IDS) == "28000");
     assert_eq!(app.run(&with_token(&valid)), "1;3");

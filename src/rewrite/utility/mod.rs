@@ -32,6 +32,7 @@ impl Rewriter {
         let effect = match &tree.node {
             Some(NodeEnum::TransactionStmt(it)) => match transaction(it) {
                 Some(transaction) => Effect::Transaction(transaction),
+                None if access.is_sysadmin() => Effect::None,
                 None => return Err(SqlError::unsupported("two-phase commit")),
             },
             Some(NodeEnum::VariableSetStmt(it)) => settings::set_statement(access, it)?,
