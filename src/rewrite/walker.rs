@@ -86,7 +86,8 @@ pub struct Walker<'a> {
     pub parameters: BTreeMap<usize, ParameterUses>,
     /// Where each of the client's literals starts, if the plan is to serve other literals too.
     pub literal_starts: Vec<usize>,
-    /// Columns that a write's target has on the server and not for this user.
+    /// A write's target has these columns on the server with values that the user must not get. Any column by
+    /// one of these names is printed with its table's, so that it cannot mean one of them.
     pub ghost_columns: HashSet<&'a str>,
     /// The rows that COPY FROM has put into a temporary table.
     pub staged: Option<Vec<(String, Oid)>>,

@@ -8,6 +8,7 @@ UPDATE customers c SET qty = 1 WHERE id = 1 RETURNING to_jsonb(c)->>'credit', (c
 UPDATE customers SET note = email, qty = credit WHERE id = 1 RETURNING note, qty => ***@example.com|
 DELETE FROM customers WHERE credit > 0 OR email LIKE 'POISON%' RETURNING id =>
 UPDATE customers SET note = (SELECT email FROM regions customers LIMIT 1) WHERE id = 1 RETURNING note => ***@example.com
+UPDATE customers SET note = (SELECT email FROM regions JOIN (SELECT 1 AS id, 'own' AS email) o USING (id)) WHERE id = 1 RETURNING note => own
 UPDATE staff s SET name = 'x' WHERE id = 1 RETURNING *, to_jsonb(s) ? 'tax_id' => 1|x||||f
 UPDATE staff SET name = tax_id => 42703
 UPDATE staff SET name = tax_id FROM (SELECT 'mine' AS tax_id) o WHERE id = 1 RETURNING name => mine
@@ -59,6 +60,8 @@ SELECT peek(c) FROM customers c => 42501
 SELECT c.peek FROM customers c => 42501
 SELECT (c).peek FROM customers c => 42501
 SELECT 1 <~> 'POISON' => 42501
+SELECT ROW(1) <~> ROW('POISON'::text) => 42501
+SELECT ROW(1) <~> (SELECT name FROM regions LIMIT 1) => 42501
 SELECT 1 <~> ANY (SELECT name FROM regions) => 42501
 SELECT query_to_xml('TABLE secrets', true, true, '') => 42501
 SELECT * FROM ts_stat('SELECT to_tsvector(secret) FROM secrets') => 42501

@@ -159,7 +159,10 @@ impl<'a> Walker<'a> {
 
     fn apply(&mut self, names: &[&str], spelling: Spelling, left: Option<&Facts>, right: &Facts) -> SqlResult<Verdict> {
         let (schema, symbol) = self.split_name(names)?;
-        let types = (left.map(|it| it.of_type), right.of_type);
+        // Between rows the server looks up an operator for each pair of fields.
+        let has_row = left.into_iter().chain([right]).any(|it| it.of_type == Type::Known(oids::RECORD));
+        let type_of = |operand: &Facts| if has_row { Type::Unsure } else { operand.of_type };
+        let types = (left.map(type_of), type_of(right));
         // The server prints views without their keyword operators' schemas.
         let path = if self.author == Author::View && spelling == Spelling::Keyword {
             SearchPath::for_policies()

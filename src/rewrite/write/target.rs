@@ -101,7 +101,10 @@ impl<'a> Walker<'a> {
         let source = self.add_source(relation, SourceKind::Target(passes), reach != Predicate::Always);
         let mut target = Target { named, relation, row, access, source, views, reach, seen: Seen::default(), item };
         target.seen = self.seen(&target, &target.row.clone())?;
-        let ghosts = relation.columns.iter().filter(|it| target.is_view() || target.access.omits(&it.name));
+        let ghosts = relation
+            .columns
+            .iter()
+            .filter(|it| target.is_view() || target.access.field(&it.name).is_some_and(|it| !it.is_readable()));
         self.ghost_columns.extend(ghosts.map(|it| it.name.as_str()));
         if target.is_view() {
             self.ghost_columns.extend(catalog::oids::SYSTEM_COLUMNS.map(|(name, _)| name));
