@@ -110,3 +110,18 @@ fn the_oracle_notices_a_missing_guard() {
     let unguarded = direct.simple(&printed.replace("rowgate_0_passes IS NOT FALSE", "true"));
     assert!(same(sql, &unguarded, &expected).is_err() && unguarded.error.contains("POISON"));
 }
+
+#[test]
+fn the_readable_rewrite_matches_the_twin_too() {
+    for scenario in [Scenario::default(), Scenario::random(&mut rand::SeedableRng::seed_from_u64(3))] {
+        let world = World::new(&scenario);
+        let (mut judge, mut direct) = (world.judge(), world.real.connect());
+        let mut cases = cases("reads.sql", world.real.version());
+        cases.retain(|it| !it.starts_with('!') && !it.contains(';') && !it.starts_with("COPY"));
+        assert_none(&differences(&cases, |sql| {
+            let printed = judge.alice.simple(&format!("EXPLAIN (REWRITE) {sql}")).ok().rows.join("\n");
+            let expected = judge.twin.simple(sql);
+            same(sql, &direct.simple(&printed), &expected).map(|()| expected)
+        }));
+    }
+}
