@@ -132,3 +132,20 @@ fn licences_reports_the_highest_tier() {
     );
     assert_eq!(report["totals"]["functional"], 3);
 }
+
+#[test]
+fn test_runs_the_policys_tests_and_rolls_them_back() {
+    let database = Database::new(&read("fixtures/erp.sql"));
+    let run = || finished(&mut rowgate(&["test", "--policy", &erp_policy(), "--upstream", &database.url()]));
+    let (status, output) = run();
+    assert!(status == 0 && output.ends_with("6 passed, 0 failed\n"), "{output}");
+    assert_eq!(
+        database.connect().run("INSERT INTO group_members VALUES (2, 'alice'); SELECT count(*) FROM sales_lines"),
+        "5"
+    );
+    let (status, output) = run();
+    assert!(
+        status == 1 && output.contains("expected 3 rows, got 5") && output.ends_with("3 passed, 3 failed\n"),
+        "{output}"
+    );
+}

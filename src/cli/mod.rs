@@ -7,6 +7,7 @@ mod hash_password;
 mod licences;
 mod rewrite;
 mod serve;
+mod test;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -36,6 +37,7 @@ enum Command {
     Serve(serve::Arguments),
     Rewrite(rewrite::Arguments),
     Check(check::Arguments),
+    Test(test::Arguments),
     Catalog(catalog::Arguments),
     HashPassword(hash_password::Arguments),
     Licences(licences::Arguments),
@@ -113,6 +115,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Serve(arguments) => serve::run(arguments).await,
             Command::Rewrite(arguments) => rewrite::run(arguments).await,
             Command::Check(arguments) => check::run(arguments).await,
+            Command::Test(arguments) => test::run(arguments).await,
             Command::Catalog(arguments) => catalog::run(arguments).await,
             Command::HashPassword(_) => hash_password::run(),
             Command::Licences(arguments) => licences::run(arguments),

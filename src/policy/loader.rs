@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::diagnostic::Diagnostic;
 use super::model::{Fragment, Policy, Probe, TableId};
-use super::reader::{Entry, Keys, Reader};
+use super::reader::{Entry, Keys, Reader, items};
 use super::rights::Operation;
 use super::source::{Source, Span};
 use super::yaml::Yaml;
@@ -150,11 +150,13 @@ impl Loader<'_> {
         self.read_groups(groups);
         self.check_users_duties();
         self.read_assignments(assignments);
+        for test in files.iter().flat_map(|file| items(file.get("tests"))) {
+            self.read_test(test);
+        }
     }
 
     fn file<'y>(&mut self, document: &'y Yaml) -> Keys<'y> {
         let keys = self.reader.keys(document, &SECTIONS);
-        self.reader.reject_unbuilt(&keys, &["tests"]);
         match keys.get("version") {
             Some(version) => self.reader.choice(version, "version", &[("1", ())]).unwrap_or_default(),
             None => {

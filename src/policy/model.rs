@@ -40,6 +40,7 @@ pub struct Policy {
     pub users: IndexMap<String, User>,
     pub groups: IndexMap<String, Vec<Holding>>,
     pub tokens: Option<Tokens>,
+    pub tests: Vec<Test>,
     /// Each piece of the admin's SQL, for the checks at load.
     pub probes: Vec<Probe>,
 }
@@ -294,4 +295,23 @@ pub enum KeySource {
     File(PathBuf),
     Url(String),
     SecretEnv(String),
+}
+
+#[derive(Debug)]
+pub struct Test {
+    pub name: String,
+    pub user: String,
+    /// `rowgate.*` settings, without the prefix.
+    pub settings: BTreeMap<String, String>,
+    pub sql: String,
+    pub expected: Expected,
+}
+
+#[derive(Debug)]
+pub enum Expected {
+    /// In order. None is NULL.
+    Rows(Vec<Vec<Option<String>>>),
+    /// Of the rows returned or written.
+    Count(u64),
+    Denied(bool),
 }

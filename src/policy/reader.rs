@@ -90,13 +90,6 @@ impl<'a> Reader<'a> {
         Keys { entries }
     }
 
-    /// Keys of the policy format that this version does not enforce must not pass as if it did.
-    pub fn reject_unbuilt(&mut self, keys: &Keys<'_>, unbuilt: &[&str]) {
-        for (key, _) in keys.entries.iter().filter(|(key, _)| unbuilt.contains(&key.text)) {
-            self.error(key.span, format!("\"{}\" is not supported by this version of rowgate", key.text));
-        }
-    }
-
     pub fn required<'y>(&mut self, keys: &Keys<'y>, key: &str, owner: Word<'_>) -> Option<&'y Yaml> {
         let value = keys.get(key);
         if value.is_none() {

@@ -2,6 +2,7 @@
 
 mod attributes;
 mod entry_points;
+mod expectations;
 mod features;
 mod grants;
 mod queries;
