@@ -31,7 +31,7 @@ pub async fn from_database(path: &Path, database: &OwnPool) -> Result<Rules, Loa
     let sources = policy::read_sources(path)?;
     let mut client = database.get().await?;
     let catalog = Arc::new(Catalog::from_database(&mut client).await?);
-    let (rules, mut problems) = tokio::task::spawn_blocking(move || checked(sources, catalog, &BTreeMap::new()))
+    let (rules, mut problems) = tokio::task::spawn_blocking(move || checked(sources, catalog))
         .await
         .map_err(|error| UpstreamError::Refused(error.to_string()))?;
     let rules = on_server::check(rules, &mut client, &mut problems).await?;
@@ -41,7 +41,7 @@ pub async fn from_database(path: &Path, database: &OwnPool) -> Result<Rules, Loa
 
 /// Checks all that can be checked without a server. Assignments give no roles, and no construct is cached.
 pub fn from_catalog(sources: Vec<Source>, catalog: Arc<Catalog>) -> Result<Rules, Diagnostics> {
-    let (rules, problems) = checked(sources, catalog, &BTreeMap::new());
+    let (rules, problems) = checked(sources, catalog);
     Diagnostics::into_result(problems).map(|()| Arc::unwrap_or_clone(rules))
 }
 
@@ -89,12 +89,8 @@ fn read(
     policy::read(sources, Surroundings { catalog: Some(catalog), infer: &infer, statement_files })
 }
 
-fn checked(
-    sources: Vec<Source>,
-    catalog: Arc<Catalog>,
-    statement_files: &BTreeMap<PathBuf, String>,
-) -> (Arc<Rules>, Vec<Diagnostic>) {
-    let (policy, mut problems) = read(sources, &catalog, statement_files);
+fn checked(sources: Vec<Source>, catalog: Arc<Catalog>) -> (Arc<Rules>, Vec<Diagnostic>) {
+    let (policy, mut problems) = read(sources, &catalog, &BTreeMap::new());
     let access = Access::unrestricted(Arc::new(Rules::new(policy, catalog)));
     let (policy, catalog, rewriter) = (&access.rules.policy, &access.rules.catalog, Rewriter::default());
     let request = Request::new(&access, SearchPath::for_policies(), Style::Wire);

@@ -6,7 +6,7 @@ use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use super::build;
 use super::facts::{Facts, Type};
-use super::needs::{Need, Needs};
+use super::needs::{Need, until_settled};
 use super::parse;
 use super::scope::Item;
 use super::template::Hole;
@@ -41,15 +41,11 @@ pub enum Form {
 impl<'a> Walker<'a> {
     pub fn compiled(&self, fragment: &Arc<Fragment>) -> SqlResult<Arc<Compiled>> {
         self.rewriter.fragment(&self.request, fragment, || {
-            let mut needs = Needs::default();
-            loop {
+            until_settled(|needs| {
                 let mut walker = Walker::for_policy(self.rewriter, self.request, needs);
                 let compiled = walker.in_new_level(|walker| walker.compile(fragment))?;
-                needs = walker.needs;
-                if needs.settled() {
-                    return Ok(compiled);
-                }
-            }
+                Ok((walker.needs, compiled))
+            })
         })
     }
 

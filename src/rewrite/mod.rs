@@ -30,14 +30,12 @@ pub use plan::*;
 pub use template::{ServerSql, Template};
 pub use utility::housekeeping;
 
-use self::needs::Needs;
+use self::needs::until_settled;
 use self::walker::Walker;
 use crate::access::{Access, Values};
 use crate::catalog::{Oid, SearchPath};
 use crate::error::{SqlError, SqlResult};
 
-/// A pass adds all the needs that it finds, so few statements take more than two.
-const MAX_PASSES: usize = 12;
 /// Nobody reads more than this, and indenting it is slow.
 const LONGEST_INDENTED: usize = 20_000;
 
@@ -153,29 +151,24 @@ impl Rewriter {
     /// Rewrites without the cache. The literals that start at `literal_starts` may become holes.
     fn plan(&self, request: Request<'_>, sql: &str, literal_starts: Vec<usize>) -> SqlResult<Plan> {
         let mut statements = parse::statements(sql)?;
-        let Some(mut tree) = statements.pop() else { return Ok(Plan::default()) };
+        let Some(tree) = statements.pop() else { return Ok(Plan::default()) };
         if !statements.is_empty() {
             return Err(SqlError::syntax("cannot insert multiple commands into a prepared statement"));
         }
         if let Some(plan) = self.plan_without_walking(request, sql, &tree)? {
             return Ok(plan);
         }
-        let (prefix, mut needs) = (unused_prefix(sql), Needs::default());
-        for _ in 0..MAX_PASSES {
+        let (prefix, mut unwalked) = (unused_prefix(sql), Some(tree));
+        let (tree, effect, snippets, mut findings) = until_settled(|needs| {
+            let mut tree = unwalked.take().map_or_else(|| parse::one(sql), Ok)?;
             let mut walker = Walker::new(self, request, &prefix, needs);
             walker.literal_starts.clone_from(&literal_starts);
             let effect = walker.statement(&mut tree)?;
             walker.finish()?;
-            needs = walker.needs;
-            if needs.settled() {
-                walker.findings.stays_compact = walker.snippets.has_quoted_names;
-                let sql = Template::new(&walker.snippets.print(tree)?)?;
-                return Ok(Plan { sql, effect, tag: None, findings: walker.findings });
-            }
-            drop(tree);
-            tree = parse::one(sql)?;
-        }
-        Err(SqlError::internal("its rewrite did not settle"))
+            Ok((walker.needs, (tree, effect, walker.snippets, walker.findings)))
+        })?;
+        findings.stays_compact = snippets.has_quoted_names;
+        Ok(Plan { sql: Template::new(&snippets.print(tree)?)?, effect, tag: None, findings })
     }
 }
 

@@ -6,6 +6,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::facts::Part;
+use crate::error::{SqlError, SqlResult};
+
+/// A pass adds all the needs that it finds, so few statements take more than two.
+const MAX_PASSES: usize = 12;
 
 /// A column that a table's subquery carries for Rowgate's own use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,8 +81,21 @@ impl Needs {
     }
 
     /// Whether the pass that just ended had all that it needed. Prepares the next one.
-    pub fn settled(&mut self) -> bool {
+    fn settled(&mut self) -> bool {
         self.missed.clear();
         !std::mem::take(&mut self.outdated)
     }
+}
+
+/// Repeats `pass` until one has had all that it needed, and returns what that one made.
+pub fn until_settled<T>(mut pass: impl FnMut(Needs) -> SqlResult<(Needs, T)>) -> SqlResult<T> {
+    let mut needs = Needs::default();
+    for _ in 0..MAX_PASSES {
+        let made;
+        (needs, made) = pass(needs)?;
+        if needs.settled() {
+            return Ok(made);
+        }
+    }
+    Err(SqlError::internal("its rewrite did not settle"))
 }

@@ -1,7 +1,7 @@
 //! What loading a policy asks of the rewriter.
 
 use super::fragment::{Form, parse_type};
-use super::needs::Needs;
+use super::needs::{Needs, until_settled};
 use super::utility::is_walked;
 use super::walker::Walker;
 use super::{Findings, Request, Rewriter, ServerSql, Template, build, parse};
@@ -25,16 +25,13 @@ impl Rewriter {
 
     /// A query of the admin's own: a construct's or an assignment's.
     pub fn policy_query(&self, request: Request<'_>, sql: &str) -> SqlResult<Template> {
-        let mut needs = Needs::default();
-        loop {
+        let (query, snippets) = until_settled(|needs| {
             let mut walker = Walker::for_policy(self, request, needs);
             let mut query = parse::one(sql)?;
             walker.query(&mut query)?;
-            needs = walker.needs;
-            if needs.settled() {
-                return Template::new(&walker.snippets.print(query)?);
-            }
-        }
+            Ok((walker.needs, (query, walker.snippets)))
+        })?;
+        Template::new(&snippets.print(query)?)
     }
 
     /// The name of an attribute's type, in full.

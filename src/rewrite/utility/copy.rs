@@ -7,7 +7,7 @@ use crate::catalog::{self, Relation, RelationKind};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::quote_name;
 use crate::policy::Operation;
-use crate::rewrite::needs::Needs;
+use crate::rewrite::needs::until_settled;
 use crate::rewrite::plan::{Effect, Staging};
 use crate::rewrite::query::own_columns;
 use crate::rewrite::walker::Walker;
@@ -140,17 +140,14 @@ impl<'a> Walker<'a> {
             "WITH copied AS (INSERT INTO {} ({names}) OVERRIDING SYSTEM VALUE SELECT * FROM pg_temp.{STAGING_TABLE}) SELECT WHERE false",
             relation.name.to_sql()
         );
-        let mut needs = Needs::default();
-        loop {
+        let (tree, snippets, findings) = until_settled(|needs| {
             let mut walker = Walker::new(self.rewriter, self.request, self.prefix, needs);
             walker.staged = Some(columns.iter().map(|it| (it.name.clone(), it.type_oid)).collect());
             let mut tree = parse::one(&sql)?;
             walker.statement(&mut tree)?;
-            needs = walker.needs;
-            if needs.settled() {
-                (self.findings.checks, self.findings.policies) = (walker.findings.checks, walker.findings.policies);
-                return Template::new(&walker.snippets.print(tree)?);
-            }
-        }
+            Ok((walker.needs, (tree, walker.snippets, walker.findings)))
+        })?;
+        (self.findings.checks, self.findings.policies) = (findings.checks, findings.policies);
+        Template::new(&snippets.print(tree)?)
     }
 }
