@@ -13,6 +13,7 @@ mod upkeep;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -62,6 +63,8 @@ pub struct Proxy {
     greetings: quick_cache::sync::Cache<SettingValues, Arc<Parameters>>,
     /// The withheld roles that have been logged: policy version, user and role.
     withheld: quick_cache::sync::Cache<(u64, String, usize), ()>,
+    /// The last look at the schema failed, so the rules may not fit it.
+    catalog_is_stale: AtomicBool,
     /// Held while the rules are replaced. It guards the fingerprint of the catalog that they hold.
     upkeep: tokio::sync::Mutex<String>,
 }
@@ -83,6 +86,7 @@ impl Proxy {
             clients: Clients::default(),
             greetings: quick_cache::sync::Cache::new(1_000),
             withheld: quick_cache::sync::Cache::new(10_000),
+            catalog_is_stale: AtomicBool::new(false),
             upkeep: tokio::sync::Mutex::new(fingerprint),
             options,
         }))

@@ -102,7 +102,9 @@ impl<'a> Relay<'a> {
             if let Some(server) = &mut self.server {
                 session.server_bytes(&mut server.connection.input)?;
             }
-            if std::mem::take(&mut session.needs_catalog) {
+            // A waiting statement need not fail if the database is back before the next poll.
+            let is_held_up = self.proxy.catalog_is_stale() && !self.client.input.is_empty();
+            if std::mem::take(&mut session.needs_catalog) || is_held_up {
                 Box::pin(self.proxy.follow_catalog()).await;
             }
             // What was just fetched is for a message that is still waiting.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::task::JoinSet;
@@ -93,14 +94,19 @@ impl Proxy {
             }
             Ok(fingerprint)
         });
-        match followed.await {
+        let followed = followed.await;
+        let was_stale = self.catalog_is_stale.swap(followed.is_err(), Ordering::Relaxed);
+        match followed {
             Ok(fingerprint) => *known = fingerprint,
-            Err(error) if !known.is_empty() => {
-                tracing::warn!(%error, "cannot follow the database's schema");
-                known.clear();
+            Err(error) if !was_stale => {
+                tracing::error!(%error, "cannot follow the database's schema; refusing statements")
             }
             Err(_) => {}
         }
+    }
+
+    pub(super) fn catalog_is_stale(&self) -> bool {
+        self.catalog_is_stale.load(Ordering::Relaxed)
     }
 
     pub(super) async fn refresh_token_keys(&self) {

@@ -59,3 +59,15 @@ fn sigterm_lets_open_transactions_finish() {
     assert!(proxy.process.wait().unwrap().success());
     assert_eq!(database.connect().run("SELECT id FROM open"), "1");
 }
+
+#[test]
+fn statements_are_refused_while_the_schema_cannot_be_followed() {
+    let ((database, proxy), elsewhere) = (start(&[]), crate::support::Database::new(""));
+    let (mut alice, mut direct, name) = (proxy.connect("alice"), elsewhere.connect(), &database.name);
+    alice.run(IDS);
+    direct.run(&format!("ALTER DATABASE {name} ALLOW_CONNECTIONS false"));
+    direct.run(&format!("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}' AND application_name = 'rowgate'"));
+    eventually("statements were refused", || alice.ask(IDS) == "08006");
+    direct.run(&format!("ALTER DATABASE {name} ALLOW_CONNECTIONS true"));
+    eventually("they ran again", || alice.ask(IDS) == "1;3");
+}

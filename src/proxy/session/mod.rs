@@ -289,6 +289,10 @@ impl Session {
             b'c' | b'f' | b'H' => {}
             _ if self.is_skipping => {}
             _ if let Some(error) = self.fetched.failure.take() => return Err(Stop::Refuse(error)),
+            _ if self.proxy.catalog_is_stale() => {
+                let error = SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot read the database's schema");
+                return Err(error.with_hint("The proxy's log has the cause.").into());
+            }
             b'Q' => self.query(body)?,
             b'F' => self.function_call(body)?,
             _ => {
