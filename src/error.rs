@@ -2,6 +2,7 @@
 
 /// The SQLSTATE codes that Rowgate raises itself, under PostgreSQL's names for them.
 pub(crate) mod sqlstate {
+    pub const WARNING: &str = "01000";
     pub const CONNECTION_FAILURE: &str = "08006";
     pub const PROTOCOL_VIOLATION: &str = "08P01";
     pub const FEATURE_NOT_SUPPORTED: &str = "0A000";
@@ -36,6 +37,9 @@ pub(crate) mod sqlstate {
     pub const OBJECT_NOT_IN_PREREQUISITE_STATE: &str = "55000";
     pub const QUERY_CANCELED: &str = "57014";
     pub const ADMIN_SHUTDOWN: &str = "57P01";
+    pub const IO_ERROR: &str = "58030";
+    pub const NO_DATA_FOUND: &str = "P0002";
+    pub const TOO_MANY_ROWS: &str = "P0003";
     pub const INTERNAL_ERROR: &str = "XX000";
 }
 

@@ -1,7 +1,17 @@
 //! A PostgreSQL proxy that enforces row and field security from YAML policies.
 //!
-//! The product is the `rowgate` command. Each module below uses only those listed before it.
+//! The product is the `rowgate` command. [`Gate`] offers its rewriting as a library:
+//!
+//! ```no_run
+//! let gate = rowgate::Gate::open("policies/saas.yaml", "catalog.json")?;
+//! for statement in gate.rewrite("app", &[("tenant_id", "7")], "SELECT * FROM projects")? {
+//!     println!("{}", statement.sql);
+//! }
+//! # Ok::<(), rowgate::Error>(())
+//! ```
+#![warn(missing_docs)]
 
+// Each module uses only those listed before it.
 mod error;
 mod names;
 
@@ -10,6 +20,7 @@ mod catalog;
 mod policy;
 
 mod access;
+mod audit;
 
 mod rewrite;
 
@@ -19,8 +30,12 @@ mod upstream;
 
 mod loading;
 
+mod inspect;
 mod proxy;
 
 mod cli;
+mod library;
 
 pub use cli::main;
+pub use inspect::preview::Statement;
+pub use library::{Error, Gate};

@@ -67,6 +67,15 @@ impl Identity {
         Ok(identity)
     }
 
+    /// Someone who holds only this role, and goes by its name.
+    pub fn of_role(policy: &Policy, name: &str) -> SqlResult<Self> {
+        let role = policy.roles.get_index_of(name).ok_or_else(|| {
+            let error = SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("the policy has no role \"{name}\""));
+            with_suggestion(error, name, policy.roles.keys())
+        })?;
+        Ok(Self { roles: vec![Holding { role, companies: None }], bound_by: vec![role], ..Self::nobody(name) })
+    }
+
     fn build(rules: &Rules, login: &str, requested: &Requested, claims: Option<&Claims>) -> SqlResult<Self> {
         let policy = &rules.policy;
         let (user, entry, may_be_sysadmin) = match (requested.get(ACT_AS), claims) {

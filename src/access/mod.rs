@@ -3,8 +3,8 @@
 mod allow_lists;
 mod function_body;
 mod functions;
-mod has_access;
 pub mod identity;
+mod object;
 mod predicate;
 #[cfg(test)]
 mod properties;
@@ -15,8 +15,10 @@ mod table;
 
 use std::sync::Arc;
 
+pub use allow_lists::is_public_function;
 pub use function_body::Body;
 pub use identity::{Claims, Identity, Requested};
+pub use object::{Object, rights_named};
 pub use predicate::{Predicate, Restriction};
 pub use rules::{Members, Rules};
 pub use settings::boolean;
@@ -53,16 +55,18 @@ impl Values for Access {
 impl Access {
     pub fn new(rules: Arc<Rules>, identity: Identity) -> Self {
         let sysadmin = identity::is_sysadmin(&rules.policy, identity.roles.iter().map(|it| it.role));
-        let mut access = Self { rules, identity, sysadmin, key: Vec::new() };
-        let context = access.identity.context.as_ref().filter(|it| access.rules.policy.names_context(it));
-        let Identity { roles, bound_by, company, entry_point, .. } = &access.identity;
-        access.key = format!("{roles:?}{bound_by:?}{company:?}{entry_point:?}{context:?}\0").into_bytes();
-        access
+        Self { key: key_of(&rules, &identity, sysadmin), rules, identity, sysadmin }
     }
 
     /// For reading the policy's own SQL and the entry points' statements, where nothing is refused.
     pub fn unrestricted(rules: Arc<Rules>) -> Self {
-        Self { sysadmin: true, ..Self::new(rules, Identity::nobody("rowgate")) }
+        Self::new(rules, Identity::nobody("rowgate")).lifted()
+    }
+
+    /// The same user, with nothing enforced.
+    pub fn lifted(&self) -> Self {
+        let (rules, identity) = (Arc::clone(&self.rules), self.identity.clone());
+        Self { key: key_of(&rules, &identity, true), rules, identity, sysadmin: true }
     }
 
     /// Equal for users whose statements are rewritten alike under the same rules.
@@ -90,7 +94,7 @@ impl Access {
         SqlError::denied(&self.identity.user, action)
     }
 
-    fn roles(&self) -> impl Iterator<Item = &Role> {
+    pub fn roles(&self) -> impl Iterator<Item = &Role> {
         self.identity.roles.iter().filter_map(|it| self.rules.policy.role(it.role))
     }
 
@@ -102,4 +106,10 @@ impl Access {
             role.grants.entry_points.get(&id).copied().unwrap_or_default(),
         ))
     }
+}
+
+fn key_of(rules: &Rules, identity: &Identity, sysadmin: bool) -> Vec<u8> {
+    let context = identity.context.as_ref().filter(|it| rules.policy.names_context(it));
+    let Identity { roles, bound_by, company, entry_point, .. } = identity;
+    format!("{sysadmin}{roles:?}{bound_by:?}{company:?}{entry_point:?}{context:?}\0").into_bytes()
 }

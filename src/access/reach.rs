@@ -30,7 +30,7 @@ impl Access {
         operation: Operation,
     ) -> Option<Restriction> {
         let tables = self.rules.tables_of(relation);
-        let periods = tables.iter().find_map(|(_, it)| it.periods.as_ref());
+        let periods = tables.iter().find_map(|(_, it)| it.periods.as_ref()).map(|it| &it.conditions);
         let has_companies = tables.iter().any(|(_, it)| it.company.is_some());
         if periods.is_none() && !has_companies {
             return None;

@@ -27,6 +27,15 @@ pub struct FieldAccess {
 }
 
 impl FieldAccess {
+    pub fn rows(&self, operation: Operation) -> &Predicate {
+        match operation {
+            Operation::Select => &self.read,
+            Operation::Insert => &self.insert,
+            Operation::Update => &self.update,
+            Operation::Delete => &Predicate::Always,
+        }
+    }
+
     pub fn is_readable(&self) -> bool {
         self.read == Predicate::Always
     }
@@ -57,12 +66,7 @@ impl TableAccess {
     }
 
     pub fn allows_all_fields(&self, operation: Operation) -> bool {
-        self.fields.values().all(|field| match operation {
-            Operation::Select => field.is_readable(),
-            Operation::Insert => field.insert == Predicate::Always,
-            Operation::Update => field.update == Predicate::Always,
-            Operation::Delete => true,
-        })
+        self.fields.values().all(|field| *field.rows(operation) == Predicate::Always)
     }
 
     pub fn omits(&self, column: &str) -> bool {
@@ -265,7 +269,7 @@ impl Access {
             .collect()
     }
 
-    fn applies(&self, policy: &RowPolicy) -> bool {
+    pub fn applies(&self, policy: &RowPolicy) -> bool {
         let mut held =
             self.identity.bound_by.iter().filter_map(|id| self.rules.policy.role(*id)).flat_map(|role| &role.holds);
         policy.enabled

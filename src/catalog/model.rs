@@ -19,6 +19,8 @@ pub struct Snapshot {
     pub database: String,
     /// The upstream account, which `$user` in a search path stands for.
     pub account: String,
+    #[serde(default)]
+    pub account_is_superuser: bool,
     pub search_path: String,
     /// The schemas that the upstream account may use.
     pub schemas: Vec<String>,
@@ -95,6 +97,31 @@ pub struct Relation {
     /// For a sequence: the table that owns it, or else those whose defaults call it.
     #[serde(default)]
     pub owners: Vec<Oid>,
+    /// None in a snapshot that does not list them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub indexes: Option<Vec<TableIndex>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub triggers: Vec<Trigger>,
+    /// Which of select, insert, update and delete the upstream account may not do.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub account_lacks: Vec<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TableIndex {
+    /// Its keys, each a column's name or an expression's SQL.
+    pub keys: Vec<String>,
+    pub is_partial: bool,
+    /// It backs an exclusion constraint, or a key WITHOUT OVERLAPS.
+    pub excludes: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Trigger {
+    pub name: String,
+    pub function: Oid,
+    /// Of insert, update and delete.
+    pub events: Vec<String>,
 }
 
 impl Relation {
@@ -155,6 +182,9 @@ pub struct ForeignKey {
     pub columns: Vec<String>,
     pub references: Oid,
     pub referenced_columns: Vec<String>,
+    /// Which of update and delete, on the referenced row, also change this table's rows.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cascades: Vec<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

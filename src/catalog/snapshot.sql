@@ -11,18 +11,20 @@ names AS (
   WHERE c.contype IN ('p', 'f') AND a.attrelid = s.rel
 ),
 keys AS (
-  SELECT c.conrelid, c.contype, c.conname, c.confrelid, c.condeferrable,
+  SELECT c.conrelid, c.contype, c.conname, c.confrelid, c.condeferrable, c.confupdtype, c.confdeltype,
          json_agg(attname ORDER BY ordinality) FILTER (WHERE side = 'own') AS own,
          json_agg(attname ORDER BY ordinality) FILTER (WHERE side = 'referenced') AS referenced
   FROM pg_constraint c JOIN names ON key = c.oid
   WHERE c.conparentid = 0 OR c.contype = 'p'
-  GROUP BY 1, 2, 3, 4, 5
+  GROUP BY 1, 2, 3, 4, 5, 6, 7
 ),
 table_keys AS (
   SELECT conrelid,
          (array_agg(own) FILTER (WHERE contype = 'p' AND NOT condeferrable))[1] AS primary_key,
          json_agg(json_build_object('name', conname, 'columns', own, 'references', confrelid::int8,
-                                    'referenced_columns', referenced) ORDER BY conname)
+                                    'referenced_columns', referenced, 'cascades', array_remove(ARRAY[
+                                      CASE WHEN confupdtype IN ('c', 'n', 'd') THEN 'update' END,
+                                      CASE WHEN confdeltype IN ('c', 'n', 'd') THEN 'delete' END], NULL)) ORDER BY conname)
            FILTER (WHERE contype = 'f') AS foreign_keys
   FROM keys GROUP BY 1
 ),
@@ -77,6 +79,18 @@ relations AS (
     'has_before_trigger', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 3 = 3),
     'redirects_writes', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 64 = 64)
                      OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_type <> '1'),
+    'indexes', (SELECT coalesce(json_agg(json_build_object(
+                  'keys', (SELECT json_agg(coalesce(a.attname::text, pg_get_indexdef(i.indexrelid, n, true)) ORDER BY n)
+                           FROM generate_series(1, i.indnkeyatts) n
+                           LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = i.indkey[n - 1]),
+                  'is_partial', i.indpred IS NOT NULL, 'excludes', i.indisexclusion) ORDER BY i.indexrelid), '[]')
+                FROM pg_index i WHERE i.indrelid = c.oid AND i.indisvalid AND c.oid >= 16384),
+    'triggers', (SELECT json_agg(json_build_object('name', tgname, 'function', tgfoid::int8, 'events', ARRAY(
+                   SELECT event FROM (VALUES (4, 'insert'), (16, 'update'), (8, 'delete')) e(flag, event)
+                   WHERE tgtype & flag > 0)) ORDER BY tgname)
+                 FROM pg_trigger WHERE tgrelid = c.oid AND NOT tgisinternal AND tgenabled <> 'D' AND tgparentid = 0),
+    'account_lacks', CASE WHEN c.relkind NOT IN ('S', 'c') AND c.oid >= 16384 THEN ARRAY(
+      SELECT name FROM unnest('{select,insert,update,delete}'::text[]) name WHERE NOT has_table_privilege(c.oid, name)) END,
     'owners', CASE WHEN c.relkind = 'S' THEN coalesce(
       (SELECT json_agg(owner::int8) FROM owned WHERE sequence = c.oid),
       (SELECT json_agg(DISTINCT f.adrelid::int8)
@@ -128,6 +142,7 @@ SELECT json_build_object(
   'server_version', current_setting('server_version_num')::int,
   'database', current_database(),
   'account', current_user,
+  'account_is_superuser', current_setting('is_superuser')::bool,
   'search_path', $1::text,
   'schemas', (SELECT json_agg(nspname ORDER BY nspname) FROM schemas WHERE has_schema_privilege(oid, 'USAGE')),
   'settings', (SELECT json_object_agg(lower(name), context = 'user') FROM pg_settings),

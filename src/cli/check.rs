@@ -1,9 +1,15 @@
 use std::process::ExitCode;
 
-use super::{Format, FormatArgument, PolicyArgument, SchemaArguments, diagnostics, say};
-use crate::{loading, policy};
+use clap::builder::BoolishValueParser;
 
-/// Report every error in a policy
+use super::arguments::{FormatArgument, PolicyArgument, SchemaArguments};
+use super::output::say;
+use super::{diagnostics, status};
+use crate::inspect::lints::{self, Warning};
+use crate::loading;
+use crate::policy::{self, Policy};
+
+/// Report every error in a policy, and warn of what looks like a mistake
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  rowgate check --policy policies/erp --upstream postgres://app:secret@localhost/erp"
@@ -13,38 +19,46 @@ pub struct Arguments {
     policy: PolicyArgument,
     #[command(flatten)]
     schema: SchemaArguments,
+    /// Fail on a warning too
+    #[arg(long, env = "ROWGATE_DENY_WARNINGS", value_parser = BoolishValueParser::new())]
+    deny_warnings: bool,
     #[command(flatten)]
     format: FormatArgument,
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let checked = summary(&arguments).await;
-    if arguments.format.format == Format::Text {
-        return checked.map(say).map(|()| ExitCode::SUCCESS);
-    }
-    let errors = match checked {
-        Ok(_) => Vec::new(),
-        Err(error) => diagnostics(&error).map(|it| it.0.clone()).ok_or(error)?,
+    let (summary, warnings, errors) = match checked(&arguments).await {
+        Ok((summary, warnings)) => (summary, warnings, Vec::new()),
+        Err(error) if !arguments.format.is_json() => return Err(error),
+        Err(error) => (String::new(), Vec::new(), diagnostics(&error).map(|it| it.0.clone()).ok_or(error)?),
     };
-    say(serde_json::json!({ "ok": errors.is_empty(), "errors": errors }));
-    Ok(ExitCode::from(u8::from(!errors.is_empty())))
+    let fails = !errors.is_empty() || arguments.deny_warnings && !warnings.is_empty();
+    if arguments.format.is_json() {
+        say(serde_json::json!({ "ok": !fails, "errors": errors, "warnings": warnings }));
+        return Ok(status(fails));
+    }
+    warnings.iter().for_each(|it| say(format!("{it}\n")));
+    say(summary);
+    if let Some(Warning { name, subject, .. }) = warnings.first() {
+        say(format!("Warnings: {}. To accept one, write `silence: {{ {name}: [{subject}] }}`.", warnings.len()));
+    }
+    Ok(status(fails))
 }
 
-async fn summary(arguments: &Arguments) -> anyhow::Result<String> {
-    let (policy, caveat) = match arguments.schema.rules(&arguments.policy).await? {
-        Some(rules) if arguments.schema.catalog.is_some() => {
-            (rules.policy, "\nThe types in its SQL were not checked: that takes --upstream.")
-        }
-        Some(rules) => (rules.policy, ""),
-        None => (
-            loading::without_catalog(policy::read_sources(&arguments.policy.policy)?)?.into(),
-            "\nTables and columns were not checked: that takes --upstream or --catalog.",
-        ),
+async fn checked(arguments: &Arguments) -> anyhow::Result<(String, Vec<Warning>)> {
+    let summary = |policy: &Policy, caveat: &str| {
+        let (users, roles, policies) = (policy.users.len(), policy.roles.len(), policy.row_policies.len());
+        format!(
+            "The policy is valid. Users: {users}, roles: {roles}, row policies: {policies}. Version: {}.{caveat}",
+            policy.digest
+        )
     };
-    Ok(format!(
-        "The policy is valid. Users: {}, roles: {}, row policies: {}.{caveat}",
-        policy.users.len(),
-        policy.roles.len(),
-        policy.row_policies.len()
-    ))
+    let Some(rules) = arguments.schema.rules(&arguments.policy).await? else {
+        let policy = loading::without_catalog(policy::read_sources(&arguments.policy.policy)?)?;
+        let caveat = "\nTables and columns were not checked: that takes --upstream or --catalog.";
+        return Ok((summary(&policy, caveat), lints::of_policy(&policy)));
+    };
+    let caveat =
+        arguments.schema.catalog.as_ref().map(|_| "\nThe types in its SQL were not checked: that takes --upstream.");
+    Ok((summary(&rules.policy, caveat.unwrap_or_default()), lints::of_rules(&rules)))
 }

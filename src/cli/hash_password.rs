@@ -1,7 +1,8 @@
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use super::{Usage, say};
+use super::Usage;
+use super::output::say;
 
 /// Turn a password into the verifier that a policy holds
 #[derive(clap::Args)]

@@ -1,7 +1,8 @@
 use std::collections::BTreeMap;
 use std::process::ExitCode;
 
-use super::{Format, FormatArgument, PolicyArgument, say, table};
+use super::arguments::{FormatArgument, PolicyArgument};
+use super::output::table;
 use crate::policy::{self, Tier};
 
 /// Report the licence tier that each role and user needs
@@ -26,22 +27,17 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         .map(|(name, user)| (name.as_str(), policy.tier(user.roles.iter().map(|it| it.role)).map(Tier::name)))
         .collect();
     let totals = Tier::NAMES.map(|(tier, _)| (tier, users.values().filter(|it| **it == Some(tier)).count()));
-    if arguments.format.format == Format::Json {
-        say(serde_json::json!({ "roles": roles, "users": users, "totals": BTreeMap::from(totals) }));
-        return Ok(ExitCode::SUCCESS);
-    }
-    let section = |heading: [&str; 2], rows: Vec<[String; 2]>| {
-        table(&[heading.map(str::to_owned)].into_iter().chain(rows).map(Vec::from).collect::<Vec<_>>())
-    };
-    let tiers = |holders: &BTreeMap<&str, Option<&str>>| {
-        holders.iter().map(|(name, tier)| [*name, tier.unwrap_or("none")].map(str::to_owned)).collect()
-    };
-    let counts = totals.map(|(tier, count)| [tier.to_owned(), count.to_string()]).into();
-    say([
-        section(["role", "tier"], tiers(&roles)),
-        section(["user", "tier"], tiers(&users)),
-        section(["tier", "users"], counts),
-    ]
-    .join("\n\n"));
+    let report = serde_json::json!({ "roles": roles, "users": users, "totals": BTreeMap::from(totals) });
+    arguments.format.show(&report, |_| {
+        let [roles, users] = [("role", &roles), ("user", &users)].map(|(kind, holders)| {
+            table(&[kind, "tier"], holders.iter().map(|(name, tier)| [*name, tier.unwrap_or("none")]))
+        });
+        let counts = totals.map(|(tier, count)| [tier.to_owned(), count.to_string()]);
+        [roles, users, table(&["tier", "users"], counts)].join(
+            "
+
+",
+        )
+    })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,31 +1,37 @@
 //! The command line, with one file for each command.
 
+mod access;
+mod arguments;
 mod catalog;
 mod check;
 mod demo;
+mod diff;
+mod export_rls;
+mod generate;
 mod hash_password;
+mod infer;
+mod init;
 mod licences;
+mod output;
+mod report;
 mod rewrite;
 mod serve;
 mod test;
+mod who_can;
+mod why;
 
-use std::io::{IsTerminal, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use anyhow::Context;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Parser, Subcommand};
 
-use crate::access::Rules;
-use crate::catalog::Catalog;
-use crate::loading::{self, LoadError};
-use crate::policy::{self, Diagnostics};
+use crate::error::SqlError;
+use crate::inspect::InspectError;
+use crate::loading::LoadError;
+use crate::policy::Diagnostics;
 use crate::rewrite::STACK_BYTES;
-use crate::upstream::{OwnPool, Upstream};
 
 #[derive(Parser)]
-#[command(name = "rowgate", version, about)]
+#[command(name = "rowgate", version, about, after_help = "Example:\n  rowgate demo")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -34,43 +40,22 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Demo(demo::Arguments),
-    Serve(serve::Arguments),
-    Rewrite(rewrite::Arguments),
+    Serve(Box<serve::Arguments>),
+    Init(init::Arguments),
     Check(check::Arguments),
     Test(test::Arguments),
+    Rewrite(rewrite::Arguments),
+    Why(why::Arguments),
+    Access(access::Arguments),
+    WhoCan(who_can::Arguments),
+    Diff(diff::Arguments),
+    Report(report::Arguments),
+    Licences(licences::Arguments),
+    Infer(infer::Arguments),
+    ExportRls(export_rls::Arguments),
     Catalog(catalog::Arguments),
     HashPassword(hash_password::Arguments),
-    Licences(licences::Arguments),
-}
-
-#[derive(Args)]
-struct PolicyArgument {
-    /// A policy file, or a folder whose *.yaml and *.yml files are merged
-    #[arg(long, env = "ROWGATE_POLICY", value_name = "PATH")]
-    policy: PathBuf,
-}
-
-/// Where the schema comes from.
-#[derive(Args)]
-struct SchemaArguments {
-    /// The database, as postgres://user:password@host:5432/name
-    #[arg(long, env = "ROWGATE_UPSTREAM", value_name = "URL", hide_env_values = true)]
-    upstream: Option<String>,
-    /// A snapshot from `rowgate catalog`, used in place of the database
-    #[arg(long, env = "ROWGATE_CATALOG", value_name = "FILE")]
-    catalog: Option<PathBuf>,
-}
-
-#[derive(Args)]
-struct FormatArgument {
-    #[arg(long, env = "ROWGATE_FORMAT", value_enum, default_value_t = Format::Text)]
-    format: Format,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Format {
-    Text,
-    Json,
+    Generate(generate::Arguments),
 }
 
 /// A mistake in how the command was called, for exit status 2.
@@ -89,9 +74,14 @@ pub fn main() -> ExitCode {
         Ok(Err(_)) => return ExitCode::FAILURE,
         Err(error) => error.into(),
     };
-    match diagnostics(&error) {
-        Some(problems) => eprintln!("{problems}"),
-        None => eprintln!("error: {error:#}"),
+    match (diagnostics(&error), refusal(&error)) {
+        (Some(problems), _) => eprintln!("{problems}"),
+        (_, Some(SqlError { code, message, detail, hint })) => {
+            eprintln!("error: {message} (SQLSTATE {code})");
+            detail.iter().for_each(|it| eprintln!("detail: {it}"));
+            hint.iter().for_each(|it| eprintln!("hint: {it}"));
+        }
+        _ => eprintln!("error: {error:#}"),
     }
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }
@@ -112,13 +102,22 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     let status = runtime.block_on(async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
-            Command::Serve(arguments) => serve::run(arguments).await,
-            Command::Rewrite(arguments) => rewrite::run(arguments).await,
+            Command::Serve(arguments) => serve::run(*arguments).await,
+            Command::Init(arguments) => init::run(arguments).await,
             Command::Check(arguments) => check::run(arguments).await,
             Command::Test(arguments) => test::run(arguments).await,
+            Command::Rewrite(arguments) => rewrite::run(arguments).await,
+            Command::Why(arguments) => why::run(arguments).await,
+            Command::Access(arguments) => access::run(arguments).await,
+            Command::WhoCan(arguments) => who_can::run(arguments).await,
+            Command::Diff(arguments) => diff::run(arguments).await,
+            Command::Report(arguments) => report::run(arguments).await,
+            Command::Licences(arguments) => licences::run(arguments),
+            Command::Infer(arguments) => infer::run(arguments).await,
+            Command::ExportRls(arguments) => export_rls::run(arguments).await,
             Command::Catalog(arguments) => catalog::run(arguments).await,
             Command::HashPassword(_) => hash_password::run(),
-            Command::Licences(arguments) => licences::run(arguments),
+            Command::Generate(arguments) => generate::run(arguments),
         }
     });
     runtime.shutdown_background();
@@ -132,31 +131,16 @@ fn diagnostics(error: &anyhow::Error) -> Option<&Diagnostics> {
     }
 }
 
-fn upstream(url: &str) -> anyhow::Result<Upstream> {
-    Upstream::parse(url).map_err(|error| Usage(error.to_string()).into())
-}
-
-fn database(url: &str) -> anyhow::Result<OwnPool> {
-    Ok(OwnPool::new(Arc::new(upstream(url)?))?)
-}
-
-impl SchemaArguments {
-    /// None if neither was given. A snapshot wins, since the URL may come from the environment.
-    async fn rules(&self, policy: &PolicyArgument) -> anyhow::Result<Option<Rules>> {
-        Ok(Some(match (&self.catalog, &self.upstream) {
-            (Some(file), _) => {
-                let catalog = Catalog::from_file(file).with_context(|| file.display().to_string())?;
-                loading::from_catalog(policy::read_sources(&policy.policy)?, Arc::new(catalog))?
-            }
-            (None, Some(url)) => loading::from_database(&policy.policy, &database(url)?).await?,
-            (None, None) => return Ok(None),
-        }))
+fn refusal(error: &anyhow::Error) -> Option<&SqlError> {
+    match error.downcast_ref() {
+        Some(InspectError::Refused(refusal)) => Some(refusal),
+        _ => error.downcast_ref(),
     }
 }
 
-/// A reader that stops early, as `head` does, is no error.
-fn say(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{text}");
+/// 1 for a refusal or a finding.
+fn status(has_finding: bool) -> ExitCode {
+    ExitCode::from(u8::from(has_finding))
 }
 
 fn start_logging(filter: &str) -> anyhow::Result<()> {
@@ -164,32 +148,11 @@ fn start_logging(filter: &str) -> anyhow::Result<()> {
         tracing_subscriber::EnvFilter::try_new(filter).map_err(|error| Usage(format!("invalid --log: {error}")))?;
     // Drivers log statements and their values at these levels.
     let filter = filter.add_directive("tokio_postgres=info".parse()?).add_directive("ureq=info".parse()?);
-    let has_colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
-        .with_ansi(has_colour)
+        .with_ansi(output::has_colour(&std::io::stderr()))
         .with_target(false)
         .init();
     Ok(())
-}
-
-/// Aligned columns under a heading.
-fn table(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|it| it.chars().count()).max().unwrap_or_default()
-    };
-    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let line = |row: &Vec<String>| {
-        row.iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect::<Vec<_>>()
-            .join("  ")
-            .trim_end()
-            .to_owned()
-    };
-    let mut lines: Vec<String> = rows.iter().map(line).collect();
-    lines.insert(1.min(lines.len()), line(&widths.iter().map(|it| "-".repeat(*it)).collect()));
-    lines.join("\n")
 }

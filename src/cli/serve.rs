@@ -1,5 +1,5 @@
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,19 +9,21 @@ use clap::builder::BoolishValueParser;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{PolicyArgument, start_logging, upstream};
-use crate::proxy::{ClientTls, Listener, Options, PoolMode, Proxy};
+use super::arguments::{PolicyArgument, UpstreamArgument};
+use super::start_logging;
+use crate::proxy::{AuditLog, ClientTls, Listener, Options, PoolMode, Proxy, SHADOW_WARNING};
 
 /// Run the proxy
 #[derive(clap::Args)]
-#[command(after_help = "SIGHUP reloads the policy. SIGTERM lets open transactions finish, then stops.\n\n\
-    Example:\n  rowgate serve --policy policies/erp --upstream postgres://app:secret@localhost/erp --pool-mode transaction")]
+#[command(
+    after_help = "SIGHUP reloads the policy and reopens the audit log. SIGTERM lets open transactions finish, then stops.\n\n\
+    Example:\n  rowgate serve --policy policies/erp --upstream postgres://app:secret@localhost/erp --pool-mode transaction"
+)]
 pub struct Arguments {
     #[command(flatten)]
     policy: PolicyArgument,
-    /// The database, as postgres://user:password@host:5432/name
-    #[arg(long, env = "ROWGATE_UPSTREAM", value_name = "URL", hide_env_values = true)]
-    upstream: String,
+    #[command(flatten)]
+    upstream: UpstreamArgument,
     /// The address that clients connect to
     #[arg(long, env = "ROWGATE_LISTEN", value_name = "ADDRESS", default_value = "127.0.0.1:6543")]
     listen: String,
@@ -58,6 +60,18 @@ pub struct Arguments {
     /// Refuse clients without SCRAM channel binding
     #[arg(long, env = "ROWGATE_REQUIRE_CHANNEL_BINDING", requires = "tls_cert", value_parser = BoolishValueParser::new())]
     require_channel_binding: bool,
+    /// Serve /metrics, /healthz and /readyz here
+    #[arg(long, env = "ROWGATE_HTTP", value_name = "ADDRESS")]
+    http: Option<String>,
+    /// Append a line of JSON for each statement to this file
+    #[arg(long, env = "ROWGATE_AUDIT_LOG", value_name = "FILE")]
+    audit_log: Option<PathBuf>,
+    /// ENFORCE NOTHING, and log what would be refused or filtered
+    #[arg(long, env = "ROWGATE_SHADOW", value_parser = BoolishValueParser::new())]
+    shadow: bool,
+    /// Another instance behind the same load balancer, to which cancel requests for unknown clients are passed on
+    #[arg(long, env = "ROWGATE_PEER", value_name = "HOST:PORT", value_delimiter = ',', value_parser = host_and_port)]
+    peer: Vec<String>,
     /// The threads that serve clients [default: half of the cores, at most 8]
     #[arg(long, env = "ROWGATE_THREADS", value_name = "N")]
     threads: Option<NonZeroUsize>,
@@ -81,12 +95,19 @@ fn duration(text: &str) -> Result<Duration, String> {
     duration.ok_or_else(|| "write it as 30s or 500ms".to_owned())
 }
 
+fn host_and_port(text: &str) -> Result<String, &'static str> {
+    let has_port = text.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+    has_port.then(|| text.to_owned()).ok_or("write it as host:6543")
+}
+
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     start_logging(&arguments.log)?;
     // The usual soft limit of 1,024 open files is far below the number of clients.
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(soft, hard)| setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(1 << 20)), hard));
     let tls = arguments.tls_cert.as_ref().zip(arguments.tls_key.as_ref());
+    let open_log =
+        |path: &Path| AuditLog::open(path).with_context(|| format!("cannot open the audit log {}", path.display()));
     let options = Options {
         policy: arguments.policy.policy,
         watch: arguments.watch,
@@ -101,9 +122,13 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
                 ClientTls::new(certificate, key, arguments.require_tls, arguments.require_channel_binding)
             })
             .transpose()?,
+        audit_log: arguments.audit_log.as_deref().map(open_log).transpose()?,
+        shadow: arguments.shadow,
+        keeps_metrics: arguments.http.is_some(),
+        peers: arguments.peer,
     };
     let mut hangups = signal(SignalKind::hangup())?;
-    let proxy = Proxy::start(options, upstream(&arguments.upstream)?).await?;
+    let proxy = Proxy::start(options, arguments.upstream.parse()?).await?;
     let stop = stop_signal()?;
     let listener =
         Listener::bind(&arguments.listen).await.with_context(|| format!("cannot listen on {}", arguments.listen))?;
@@ -111,14 +136,28 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     if !address.ip().is_loopback() && tls.is_none() {
         tracing::warn!("clients' traffic crosses the network unencrypted; give --tls-cert and --tls-key");
     }
+    if let Some(address) = &arguments.http {
+        let http =
+            tokio::net::TcpListener::bind(address).await.with_context(|| format!("cannot serve HTTP on {address}"))?;
+        tracing::info!("serving HTTP on {}", http.local_addr()?);
+        tokio::spawn(Arc::clone(&proxy).serve_http(http));
+    }
+    if arguments.shadow {
+        // Past the log's filter, so that no --log hides it.
+        eprintln!("WARNING: {SHADOW_WARNING}");
+    }
     tracing::info!("listening on {address}");
     let reloader = Arc::clone(&proxy);
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
+            reloader.audit_log().into_iter().for_each(AuditLog::reopen);
             reloader.reload().await;
         }
     });
-    listener.serve(proxy, stop).await;
+    listener.serve(Arc::clone(&proxy), stop).await;
+    if let Some(log) = proxy.audit_log() {
+        log.finish().await.map_err(|bytes| anyhow::anyhow!("{bytes} bytes of audit records could not be written"))?;
+    }
     Ok(ExitCode::SUCCESS)
 }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 pub use assignments::members_of;
 
 use crate::access::{Access, Body, Rules};
-use crate::catalog::{Catalog, CatalogError, SearchPath, Volatility};
+use crate::catalog::{Catalog, CatalogError, SearchPath};
 use crate::error::SqlError;
 use crate::policy::{self, Diagnostic, Diagnostics, Policy, Source, Span, Surroundings, Uses};
 use crate::rewrite::{self, Request, Rewriter, Style};
@@ -69,23 +69,7 @@ fn read(
 ) -> (Policy, Vec<Diagnostic>) {
     let access = Access::unrestricted(Arc::new(Rules::new(Policy::default(), Arc::clone(catalog))));
     let (rewriter, path) = (Rewriter::default(), SearchPath::new(catalog, None));
-    let infer = |sql: &str| {
-        let (mut uses, mut problems) = (Uses::default(), Vec::new());
-        for statement in rewrite::split(sql).map_err(|error| vec![error.message])? {
-            match rewriter.uses(Request::new(&access, &path, Style::Wire), statement) {
-                Ok(found) => {
-                    let functions = found.functions.iter().filter_map(|oid| catalog.function(*oid));
-                    uses.functions.extend(functions.map(|it| (it.name.clone(), it.volatility == Volatility::Volatile)));
-                    uses.tables.extend(found.tables);
-                }
-                Err(error) => {
-                    let before = sql.get(..statement.trim_start().as_ptr().addr() - sql.as_ptr().addr());
-                    problems.push(format!("line {}: {error}", before.unwrap_or_default().matches('\n').count() + 1));
-                }
-            }
-        }
-        if problems.is_empty() { Ok(uses) } else { Err(problems) }
-    };
+    let infer = |sql: &str| rewriter.file_uses(Request::new(&access, &path, Style::Wire), sql);
     policy::read(sources, Surroundings { catalog: Some(catalog), infer: &infer, statement_files })
 }
 

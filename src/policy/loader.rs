@@ -5,33 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::diagnostic::Diagnostic;
+use super::format;
 use super::model::{Fragment, Policy, Probe, TableId};
 use super::reader::{Entry, Keys, Reader, items};
 use super::rights::Operation;
-use super::source::{Source, Span};
+use super::source::{Source, Span, digest};
 use super::yaml::Yaml;
 use crate::catalog::{Catalog, QualifiedName};
-
-const SECTIONS: [&str; 18] = [
-    "version",
-    "time_zone",
-    "attributes",
-    "tables",
-    "privileges",
-    "duties",
-    "roles",
-    "constructs",
-    "policies",
-    "users",
-    "groups",
-    "assignments",
-    "segregation",
-    "entry_points",
-    "functions",
-    "features",
-    "tokens",
-    "tests",
-];
 
 /// What a policy is read against.
 #[derive(Clone, Copy)]
@@ -76,7 +56,7 @@ pub fn read(sources: Vec<Source>, surroundings: Surroundings<'_>) -> (Policy, Ve
         loader.read_documents(&documents);
     }
     let (policy, problems) = (loader.policy, loader.reader.problems);
-    (Policy { sources, ..policy }, problems)
+    (Policy { digest: digest(&sources, &policy.statement_files), sources, ..policy }, problems)
 }
 
 impl Loader<'_> {
@@ -96,38 +76,12 @@ impl Loader<'_> {
 
     fn read_documents(&mut self, documents: &[Yaml]) {
         let files: Vec<Keys<'_>> = documents.iter().map(|document| self.file(document)).collect();
-        let [
-            attributes,
-            tables,
-            constructs,
-            functions,
-            entry_points,
-            features,
-            privileges,
-            duties,
-            segregation,
-            roles,
-            policies,
-            users,
-            groups,
-            assignments,
-        ] = [
-            "attributes",
-            "tables",
-            "constructs",
-            "functions",
-            "entry_points",
-            "features",
-            "privileges",
-            "duties",
-            "segregation",
-            "roles",
-            "policies",
-            "users",
-            "groups",
-            "assignments",
-        ]
-        .map(|name| self.section(&files, name));
+        let [attributes, tables, constructs, functions, entry_points, features, privileges] =
+            ["attributes", "tables", "constructs", "functions", "entry_points", "features", "privileges"]
+                .map(|name| self.section(&files, name));
+        let [duties, segregation, roles, policies, users, groups, assignments] =
+            ["duties", "segregation", "roles", "policies", "users", "groups", "assignments"]
+                .map(|name| self.section(&files, name));
         let time_zone = self.single(&files, "time_zone");
         let time_zone = self.read_time_zone(time_zone);
         self.read_attributes(attributes);
@@ -153,10 +107,11 @@ impl Loader<'_> {
         for test in files.iter().flat_map(|file| items(file.get("tests"))) {
             self.read_test(test);
         }
+        files.iter().filter_map(|file| file.get("silence")).for_each(|it| self.read_silence(it));
     }
 
     fn file<'y>(&mut self, document: &'y Yaml) -> Keys<'y> {
-        let keys = self.reader.keys(document, &SECTIONS);
+        let keys = self.reader.keys(document, format::FILE);
         match keys.get("version") {
             Some(version) => self.reader.choice(version, "version", &[("1", ())]).unwrap_or_default(),
             None => {

@@ -1,6 +1,9 @@
 //! Policy files: YAML in, a checked model or diagnostics out.
 
 mod diagnostic;
+mod format;
+mod json_schema;
+mod lint;
 mod loader;
 mod model;
 mod objects;
@@ -13,17 +16,30 @@ mod source;
 mod yaml;
 
 pub use diagnostic::{Diagnostic, Diagnostics};
+pub use json_schema::json_schema;
+pub use lint::Lint;
 pub use loader::{Surroundings, Uses, read};
 pub use model::*;
 pub use password::{Credential, Verifier, hash_password};
 pub use placeholder::Placeholder;
 pub use rights::{Operation, Rights};
 pub use sections::{array_text, array_text_with_nulls};
-pub use source::{Source, Span, list_files, read_sources};
+pub use source::{Source, Span, list_files, read_sources, read_text};
+
+use crate::catalog::QualifiedName;
 
 impl Policy {
     pub fn role(&self, id: RoleId) -> Option<&Role> {
         self.roles.get_index(id).map(|(_, role)| role)
+    }
+
+    pub fn role_name(&self, id: RoleId) -> &str {
+        self.roles.get_index(id).map_or("", |(name, _)| name)
+    }
+
+    pub fn table_name(&self, id: TableId) -> &QualifiedName {
+        static UNKNOWN: QualifiedName = QualifiedName { schema: String::new(), name: String::new() };
+        self.tables.get_index(id).map_or(&UNKNOWN, |(name, _)| name)
     }
 
     pub fn table(&self, id: TableId) -> Option<&Table> {
@@ -59,7 +75,7 @@ impl Policy {
         let is_held =
             |duty: &&usize| roles.iter().filter_map(|id| self.role(*id)).any(|role| role.duties.contains(duty));
         self.segregation.iter().filter(move |(_, rule)| {
-            rule.duties.iter().filter(is_held).count() > 1 && user.is_none_or(|it| !rule.allow.contains(it))
+            rule.duties.iter().filter(is_held).count() > 1 && user.is_none_or(|it| !rule.allow.contains_key(it))
         })
     }
 

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use indexmap::IndexMap;
 
+use super::lint::Lint;
 use super::password::Credential;
 use super::rights::Rights;
 use super::source::{Source, Span};
@@ -19,10 +20,12 @@ pub type FieldId = (TableId, String);
 #[derive(Debug, Default)]
 pub struct Policy {
     pub sources: Vec<Source>,
+    /// What logs and `/readyz` call its version.
+    pub digest: String,
     pub attributes: IndexMap<String, Attribute>,
     /// Every table that the policy names anywhere.
     pub tables: IndexMap<QualifiedName, Table>,
-    pub privileges: IndexMap<String, Grants>,
+    pub privileges: IndexMap<String, Privilege>,
     pub duties: IndexMap<String, Duty>,
     pub roles: IndexMap<String, Role>,
     pub constructs: IndexMap<String, Construct>,
@@ -41,6 +44,8 @@ pub struct Policy {
     pub groups: IndexMap<String, Vec<Holding>>,
     pub tokens: Option<Tokens>,
     pub tests: Vec<Test>,
+    /// Each with its subject, or `*`.
+    pub silenced: BTreeSet<(Lint, String)>,
     /// Each piece of the admin's SQL, for the checks at load.
     pub probes: Vec<Probe>,
 }
@@ -61,12 +66,22 @@ pub struct Table {
     /// Each policy that filters the table, with what it asks of a row.
     pub constraints: Vec<(usize, Arc<Fragment>)>,
     pub company: Option<String>,
-    /// What makes a row past, current and future.
-    pub periods: Option<[Arc<Fragment>; 3]>,
+    pub periods: Option<Periods>,
     /// The feature that has switched the table off.
     pub closed_by: Option<String>,
     /// Fields that a feature has switched off.
     pub closed_fields: BTreeSet<String>,
+}
+
+#[derive(Debug)]
+pub struct Periods {
+    /// What makes a row past, current and future.
+    pub conditions: [Arc<Fragment>; 3],
+    pub from: String,
+    pub to: String,
+    /// Within these columns no two periods should overlap.
+    pub key: Vec<String>,
+    pub span: Span,
 }
 
 impl Table {
@@ -170,7 +185,10 @@ pub struct Assignment {
 pub struct Segregation {
     /// Nobody may hold two of them.
     pub duties: Vec<usize>,
-    pub allow: BTreeSet<String>,
+    pub severity: Option<&'static str>,
+    /// Each user with the reason.
+    pub allow: BTreeMap<String, String>,
+    pub span: Span,
 }
 
 #[derive(Debug, Default)]
@@ -223,8 +241,18 @@ pub struct FieldGrant {
 }
 
 #[derive(Debug)]
+pub struct Privilege {
+    pub grants: Grants,
+    /// Even if a feature has switched it off.
+    pub names_entry_point: bool,
+    pub span: Span,
+}
+
+#[derive(Debug)]
 pub struct Duty {
     pub privileges: Vec<usize>,
+    pub process_cycle: Option<String>,
+    pub span: Span,
 }
 
 /// A role with all that its duties, privileges and included roles bring.
@@ -240,6 +268,16 @@ pub struct Role {
     pub sysadmin: bool,
     pub inspect: bool,
     pub bypass_policies: bool,
+    pub written: WrittenRole,
+}
+
+/// What a role's own entry names, for saying where a grant comes from.
+#[derive(Debug, Default)]
+pub struct WrittenRole {
+    pub includes: Vec<RoleId>,
+    pub duties: Vec<usize>,
+    pub privileges: Vec<usize>,
+    pub overrides: Grants,
 }
 
 #[derive(Debug)]
@@ -250,9 +288,41 @@ pub struct RowPolicy {
     pub union: Option<String>,
     pub enabled: bool,
     pub message: Option<String>,
+    pub not_exists: bool,
+    pub group: Option<String>,
+    pub label: Option<String>,
+    /// The `where`, as it was written.
+    pub condition: Option<String>,
+    /// The primary table first, and each other one after its parent.
+    pub hops: Vec<Hop>,
+    pub span: Span,
+}
+
+/// A table in a policy's tree.
+#[derive(Debug)]
+pub struct Hop {
+    pub table: TableId,
+    /// What the SQL calls its row.
+    pub row: String,
+    /// SQL for whether a row leads to a primary row that meets the condition.
+    pub matches: String,
+    /// None for the primary table.
+    pub join: Option<Join>,
+    /// False for a stepping stone.
+    pub is_filtered: bool,
+    pub span: Span,
 }
 
 #[derive(Debug)]
+pub struct Join {
+    /// Its position among the hops.
+    pub parent: usize,
+    pub sql: String,
+    /// Each own column with the parent's. Empty if the join is written in SQL.
+    pub columns: Vec<(String, String)>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
 pub enum Audience {
     Everyone,
     Roles(Vec<RoleId>),

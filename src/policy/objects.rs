@@ -3,6 +3,7 @@
 use super::loader::Loader;
 use super::model::{FieldId, TableId};
 use super::reader::Word;
+use super::source::Span;
 use crate::catalog::{QualifiedName, Relation, RelationKind};
 use crate::names::{NamePart, split_names};
 
@@ -61,7 +62,7 @@ impl<'a> Loader<'a> {
     }
 
     pub fn table_name(&self, table: TableId) -> QualifiedName {
-        self.policy.tables.get_index(table).map_or_else(|| QualifiedName::new("", ""), |(name, _)| name.clone())
+        self.policy.table_name(table).clone()
     }
 
     pub fn relation(&self, table: TableId) -> Option<&'a Relation> {
@@ -69,14 +70,14 @@ impl<'a> Loader<'a> {
     }
 
     /// A rule on a child alone could be read around, through the parent.
-    pub fn check_restrictable(&mut self, table: TableId, name: Word<'_>) {
+    pub fn check_restrictable(&mut self, table: TableId, span: Span) {
         let Some((catalog, relation)) = self.catalog.zip(self.relation(table)) else { return };
         if relation.is_system() || relation.kind == RelationKind::Sequence {
-            self.reader.error(name.span, format!("{} cannot be restricted", relation.describe()));
+            self.reader.error(span, format!("{} cannot be restricted", relation.describe()));
         } else if let Some(root) = catalog.lineage(relation).into_iter().skip(1).last() {
             self.reader
                 .error(
-                    name.span,
+                    span,
                     format!(
                         "\"{}\" is a partition or child of \"{}\" and cannot be restricted alone",
                         relation.name, root.name

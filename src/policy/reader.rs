@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use indexmap::IndexMap;
 
 use super::diagnostic::Diagnostic;
+use super::format::Key;
 use super::source::{Source, Span};
 use super::yaml::{Value, Yaml};
 
@@ -80,9 +81,10 @@ impl<'a> Reader<'a> {
         entries
     }
 
-    pub fn keys<'y>(&mut self, yaml: &'y Yaml, known: &[&str]) -> Keys<'y> {
+    pub fn keys<'y>(&mut self, yaml: &'y Yaml, known: &[Key]) -> Keys<'y> {
         let entries = self.entries(Some(yaml));
-        for (key, _) in entries.iter().filter(|(key, _)| !known.contains(&key.text)) {
+        for (key, _) in entries.iter().filter(|(key, _)| known.iter().all(|it| it.name != key.text)) {
+            let known: Vec<&str> = known.iter().map(|it| it.name).collect();
             self.error(key.span, format!("unknown key \"{}\"", key.text))
                 .help(format!("the keys here are {}", known.join(", ")))
                 .suggest(key.text, known);

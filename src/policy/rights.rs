@@ -6,7 +6,8 @@ use std::ops::{BitAnd, BitOr, BitOrAssign};
 use super::reader::{Reader, items};
 use super::yaml::{Value, Yaml};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Operation {
     Select,
     Insert,
@@ -23,6 +24,16 @@ impl Operation {
             Self::Insert => "insert",
             Self::Update => "update",
             Self::Delete => "delete",
+        }
+    }
+
+    /// The operations whose policies a row must pass for this one to reach it.
+    pub fn reaching(self) -> &'static [Self] {
+        match self {
+            Self::Select => &[Self::Select],
+            Self::Insert => &[Self::Insert],
+            Self::Update => &[Self::Select, Self::Update],
+            Self::Delete => &[Self::Select, Self::Delete],
         }
     }
 
@@ -68,6 +79,10 @@ impl Rights {
         Self(self.0 | 1 << operation as u8)
     }
 
+    pub fn without(self, operation: Operation) -> Self {
+        Self(self.0 & !Self::NONE.with(operation).0)
+    }
+
     /// The lowest level that allows the operation.
     pub fn level_for(operation: Operation) -> Self {
         Self::LEVELS.into_iter().map(|(_, level)| level).find(|level| level.allows(operation)).unwrap_or_default()
@@ -81,9 +96,29 @@ impl Rights {
         self.with(operation) == self
     }
 
+    pub fn operations(self) -> impl Iterator<Item = Operation> {
+        Operation::ALL.into_iter().filter(move |it| self.allows(*it))
+    }
+
     /// The operations that are not in this set.
     pub fn others(self) -> Self {
         Operation::ALL.into_iter().filter(|it| !self.allows(*it)).fold(Self::NONE, Self::with)
+    }
+}
+
+/// As a policy file would write it.
+impl fmt::Display for Rights {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Self::LEVELS.iter().find(|(_, level)| level == self) {
+            Some((name, _)) => f.write_str(name),
+            None => write!(f, "[{}]", self.operations().map(Operation::name).collect::<Vec<_>>().join(", ")),
+        }
+    }
+}
+
+impl serde::Serialize for Rights {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Finds and reads the policy's files.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::diagnostic::{Diagnostic, Diagnostics};
@@ -69,4 +70,14 @@ pub fn read_text(path: &Path) -> Result<String, String> {
         return Err(format!("line {line} is not valid {}; save the file as UTF-8", encoding.name()));
     }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Names the policy's text, so that it is the same on every machine that has the same files.
+pub fn digest(sources: &[Source], statement_files: &BTreeMap<PathBuf, String>) -> String {
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    for text in sources.iter().map(|it| &it.text).chain(statement_files.values()) {
+        hash.update(text.as_bytes());
+        hash.update(&[0]);
+    }
+    hash.finish().as_ref().iter().take(6).map(|byte| format!("{byte:02x}")).collect()
 }

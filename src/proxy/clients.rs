@@ -76,16 +76,18 @@ impl Clients {
     }
 
     /// The client's own task sends the request on, so that its server connection cannot change hands meanwhile.
-    pub async fn cancel(&self, id: u32, secret: u32) {
+    /// False if there is no such client here.
+    pub async fn cancel(&self, id: u32, secret: u32) -> bool {
         let (done, delivered) = oneshot::channel();
         let client = self.connected().get(&id).filter(|(own, _)| *own == secret).map(|(_, it)| it.clone());
-        if client.is_some_and(|it| it.try_send(Signal::Cancel(done)).is_ok()) {
+        if client.as_ref().is_some_and(|it| it.try_send(Signal::Cancel(done)).is_ok()) {
             let _ = delivered.await;
         }
+        client.is_some()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.connected().is_empty()
+    pub fn count(&self) -> usize {
+        self.connected().len()
     }
 
     pub fn tell_all(&self, signal: impl Fn() -> Signal) {

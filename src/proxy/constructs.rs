@@ -86,9 +86,7 @@ impl Proxy {
         let constructs = &access.rules.policy.constructs;
         let (name, construct) =
             constructs.get_index(key.id).ok_or_else(|| SqlError::internal("a construct was lost"))?;
-        let all: Vec<usize> = (0..constructs.len()).collect();
-        let request =
-            Request { inlined_constructs: &all, ..Request::new(access, SearchPath::for_policies(), Style::Wire) };
+        let request = Request::standalone(access, SearchPath::for_policies(), Style::Wire);
         let query = self.rewriter.policy_query(request, &construct.sql)?.with_values(access, &[])?;
         let started = Instant::now();
         let read = async {

@@ -17,7 +17,7 @@ use super::session::Session;
 use super::startup::{Greeting, Startup, greet};
 use crate::error::{SqlError, sqlstate};
 use crate::upstream::SettingValues;
-use crate::wire::{Connection, Encoding, Fields, backend, frontend};
+use crate::wire::{Connection, Encoding, backend, frontend};
 
 /// Room above the limit for cancel requests, and for clients that are being told of the limit.
 const SPARE_CONNECTIONS: usize = 1_000;
@@ -54,6 +54,7 @@ impl Listener {
             }
         }
         drop(self.0);
+        proxy.is_stopping.store(true, std::sync::atomic::Ordering::Relaxed);
         tracing::info!(clients = clients.len(), "stopping: open transactions may finish");
         let deadline = Instant::now() + proxy.options.drain_timeout;
         // Told again and again, since some are still logging in.
@@ -63,10 +64,12 @@ impl Listener {
                 while clients.join_next().await.is_some() {}
             })
             .await;
-            if proxy.clients.is_empty() {
+            if proxy.clients.count() == 0 {
                 break;
             }
         }
+        // Waited for, since their last audit records are written as they end.
+        clients.shutdown().await;
         drop(upkeep);
     }
 }
@@ -84,8 +87,10 @@ async fn serve_client(proxy: Arc<Proxy>, socket: TcpStream, address: SocketAddr)
             sqlstate::TOO_MANY_CONNECTIONS,
             format!("too many clients: the limit is {}", proxy.options.max_clients),
         );
+        proxy.metrics.note_login(false);
         return Box::pin(turn_away(&mut connection, &mut out, &error, address)).await;
     };
+    proxy.metrics.note_login(true);
     tracing::debug!(client = registration.id, login = ?login.user, %address, "connected");
     let mut session = Box::new(Session::new(Arc::clone(&proxy), registration.id, login.user, login.token, settings));
     session.to_client = out;
@@ -101,8 +106,7 @@ async fn log_in(
     let Greeting { mut connection, is_encrypted, code, body } =
         timeout_at(deadline, greet(socket, proxy.options.tls.as_ref())).await.ok()?.ok()?;
     if code == frontend::CANCEL_REQUEST {
-        let mut key = Fields(&body);
-        let _ = timeout_at(deadline, proxy.clients.cancel(key.number().ok()?, key.number().ok()?)).await;
+        let _ = timeout_at(deadline, proxy.cancel(&body)).await;
         return None;
     }
     let mut out = BytesMut::new();
@@ -121,6 +125,7 @@ async fn log_in(
         Ok(Err(LoginError::Refused(error))) => error,
         Err(_) => SqlError::new(sqlstate::QUERY_CANCELED, "the login took too long"),
     };
+    proxy.metrics.note_login(false);
     turn_away(&mut connection, &mut out, &error, address).await;
     None
 }

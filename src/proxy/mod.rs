@@ -1,9 +1,13 @@
 //! The server that clients connect to.
 
+mod audit_log;
+mod cancel;
 mod clients;
 mod constructs;
+mod http;
 mod listener;
 mod login;
+mod metrics;
 mod relay;
 mod secrets;
 mod session;
@@ -11,21 +15,24 @@ mod startup;
 mod tokens;
 mod upkeep;
 
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+pub use audit_log::AuditLog;
 pub use listener::Listener;
 pub use startup::ClientTls;
 
 use self::clients::Clients;
 use self::constructs::Constructs;
+use self::metrics::Metrics;
 use self::secrets::Secrets;
 use crate::access::Rules;
-use crate::loading::{self, LoadError};
+use crate::loading;
 use crate::rewrite::Rewriter;
 use crate::upstream::{OwnPool, Parameters, ServerPool, SettingValues, Upstream};
 
@@ -37,6 +44,9 @@ pub enum PoolMode {
     Transaction,
 }
 
+pub const SHADOW_WARNING: &str =
+    "rowgate runs with --shadow and ENFORCES NOTHING: every login can read and change all data";
+
 pub struct Options {
     pub policy: PathBuf,
     pub watch: bool,
@@ -47,6 +57,13 @@ pub struct Options {
     pub login_timeout: Duration,
     pub drain_timeout: Duration,
     pub tls: Option<ClientTls>,
+    pub audit_log: Option<AuditLog>,
+    /// Statements run unchanged, and the logs say what would have become of them.
+    pub shadow: bool,
+    /// Timing each statement is left out where nobody can ask for the figures.
+    pub keeps_metrics: bool,
+    /// The other instances, as `host:port`.
+    pub peers: Vec<String>,
 }
 
 /// What all clients share.
@@ -61,8 +78,10 @@ pub struct Proxy {
     clients: Clients,
     /// What the server reports under these startup settings, so that a login needs no server connection.
     greetings: quick_cache::sync::Cache<SettingValues, Arc<Parameters>>,
-    /// The withheld roles that have been logged: policy version, user and role.
-    withheld: quick_cache::sync::Cache<(u64, String, usize), ()>,
+    /// The hashes of what has been logged and need not be again.
+    logged: quick_cache::sync::Cache<u64, ()>,
+    metrics: Metrics,
+    is_stopping: AtomicBool,
     /// The last look at the schema failed, so the rules may not fit it.
     catalog_is_stale: AtomicBool,
     /// Held while the rules are replaced. It guards the fingerprint of the catalog that they hold.
@@ -71,7 +90,7 @@ pub struct Proxy {
 
 impl Proxy {
     /// Loads the policy. No client is accepted before that, so none meets half of it.
-    pub async fn start(options: Options, upstream: Upstream) -> Result<Arc<Self>, LoadError> {
+    pub async fn start(options: Options, upstream: Upstream) -> anyhow::Result<Arc<Self>> {
         let upstream = Arc::new(upstream);
         let database = OwnPool::new(Arc::clone(&upstream))?;
         let fingerprint = crate::catalog::fingerprint(&*database.get().await?).await?;
@@ -85,10 +104,31 @@ impl Proxy {
             database,
             clients: Clients::default(),
             greetings: quick_cache::sync::Cache::new(1_000),
-            withheld: quick_cache::sync::Cache::new(10_000),
+            logged: quick_cache::sync::Cache::new(50_000),
+            metrics: Metrics::new()?,
+            is_stopping: AtomicBool::new(false),
             catalog_is_stale: AtomicBool::new(false),
             upkeep: tokio::sync::Mutex::new(fingerprint),
             options,
         }))
+    }
+
+    pub fn audit_log(&self) -> Option<&AuditLog> {
+        self.options.audit_log.as_ref()
+    }
+
+    fn audit_is_failing(&self) -> bool {
+        self.audit_log().is_some_and(AuditLog::is_failing)
+    }
+
+    /// True the first time, for what is to be logged only once.
+    fn is_news(&self, event: impl Hash) -> bool {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        let hash = HASHER.hash_one(event);
+        let is_news = self.logged.get(&hash).is_none();
+        if is_news {
+            self.logged.insert(hash, ());
+        }
+        is_news
     }
 }

@@ -78,7 +78,7 @@ impl<'a> Relay<'a> {
         let settings = session.setting_values().iter().filter(|(name, _)| !name.starts_with("rowgate."));
         let key: SettingValues = settings.map(|(name, value)| (name.clone(), value.clone())).collect();
         match self.proxy.greetings.get(&key) {
-            Some(parameters) => session.report(&parameters),
+            Some(mut parameters) => session.report(&mut parameters),
             None => {
                 self.attach(session).await?;
                 self.proxy
@@ -91,6 +91,10 @@ impl<'a> Relay<'a> {
             out.put_u32(self.registration.id);
             out.put_u32(self.registration.secret);
         });
+        if self.proxy.options.shadow {
+            let warning = SqlError::new(sqlstate::WARNING, super::SHADOW_WARNING);
+            backend::error(&mut session.to_client, "WARNING", &warning, Default::default());
+        }
         backend::ready(&mut session.to_client, b'I');
         Ok(())
     }
@@ -208,7 +212,7 @@ impl<'a> Relay<'a> {
     }
 
     async fn attach(&mut self, session: &mut Session) -> SqlResult<()> {
-        let mut server = Box::pin(self.wait_for_server(session)).await?;
+        let mut server = self.wait_for_server(session).await?;
         let mut state = server.state.take().unwrap_or_default();
         let version = self.proxy.rules.load().policy_version;
         if state.defined_for != Some(version) || state.settings != *session.setting_values() {
@@ -219,14 +223,19 @@ impl<'a> Relay<'a> {
             }
             state.defined_for = Some(version);
         }
-        session.report(&state.parameters);
+        session.report(&mut state.parameters);
         (self.server, session.server) = (Some(server), Some(state));
         Ok(())
     }
 
     async fn wait_for_server(&mut self, session: &mut Session) -> SqlResult<Server> {
         let options = &self.proxy.options;
-        let mut waiting = std::pin::pin!(timeout(options.pool_timeout, self.proxy.servers.get()));
+        let mut getting = std::pin::pin!(self.proxy.servers.get());
+        // Mostly one is free, and no timer is needed.
+        if let Poll::Ready(server) = poll_fn(|context| Poll::Ready(getting.as_mut().poll(context))).await {
+            return server.map_err(unreachable_server);
+        }
+        let mut waiting = Box::pin(timeout(options.pool_timeout, getting));
         loop {
             // The answer to the last transaction must not wait for the next one's connection.
             let event = poll_fn(|context| {

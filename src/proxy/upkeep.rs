@@ -20,6 +20,7 @@ use crate::upstream::UpstreamError;
 
 const CATALOG_INTERVAL: Duration = Duration::from_secs(1);
 const KEYS_INTERVAL: Duration = Duration::from_secs(60);
+const SHADOW_REMINDER: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(100);
 /// How long files must stay unchanged before they are read.
 const SETTLING_TIME: Duration = Duration::from_millis(500);
@@ -41,6 +42,11 @@ impl Proxy {
         tasks.spawn(Arc::clone(&self).every(KEYS_INTERVAL, |proxy| async move { proxy.refresh_token_keys().await }));
         tasks.spawn(Arc::clone(&self).every(TICK, |proxy| async move { proxy.expire_features() }));
         tasks.spawn(Arc::clone(&self).run_assignments());
+        if self.options.shadow {
+            tasks.spawn(
+                Arc::clone(&self).every(SHADOW_REMINDER, |_| async { tracing::warn!("{}", super::SHADOW_WARNING) }),
+            );
+        }
         if self.options.watch {
             tasks.spawn(self.watch_files());
         }
@@ -61,14 +67,16 @@ impl Proxy {
             let rules = loading::from_database(&self.options.policy, &self.database).await?;
             Ok((Secrets::read(&rules.policy).await?, rules))
         });
-        match loaded.await {
+        let loaded = loaded.await;
+        self.metrics.note_reload(loaded.is_ok());
+        match loaded {
             Ok((secrets, rules)) => {
                 self.secrets.store(Arc::new(secrets));
                 self.rules.store(Arc::new(rules));
                 self.constructs.clear();
                 self.greetings.clear();
                 self.clients.tell_all(|| Signal::Reloaded);
-                tracing::info!("policy reloaded");
+                tracing::info!(version = self.rules.load().policy.digest, "policy reloaded");
             }
             Err(error) => tracing::error!("the policy was not reloaded, and the old one stays in force:\n{error}"),
         }
@@ -184,10 +192,8 @@ impl Proxy {
     /// Logs each withheld role once for each policy.
     pub(super) fn note_withheld(&self, rules: &Rules, identity: &Identity) {
         for (role, rule) in &identity.withheld {
-            let key = (rules.policy_version, identity.user.clone(), *role);
-            if self.withheld.get(&key).is_none() {
-                self.withheld.insert(key, ());
-                let role = rules.policy.roles.get_index(*role).map(|(name, _)| name.as_str()).unwrap_or_default();
+            if self.is_news((rules.policy_version, &identity.user, role)) {
+                let role = rules.policy.role_name(*role);
                 tracing::warn!(user = ?identity.user, role, rule, "a role is withheld by a segregation rule");
             }
         }

@@ -47,6 +47,10 @@ pub fn boolean(value: bool) -> Node {
     constant(Some(Val::Boolval(pb::Boolean { boolval: value })))
 }
 
+pub fn integer(ival: i32) -> Node {
+    constant(Some(Val::Ival(pb::Integer { ival })))
+}
+
 pub fn text(value: &str) -> Node {
     constant(Some(Val::Sval(pb::String { sval: value.to_owned() })))
 }

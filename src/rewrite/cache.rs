@@ -7,6 +7,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::fragment::Compiled;
+use super::lookup::Breadth;
 use super::{Plan, Request, Rewritten, Style, parse};
 use crate::error::SqlResult;
 use crate::policy::Fragment;
@@ -83,13 +84,18 @@ impl Rewriter {
         Ok(Rewritten { plan, literals })
     }
 
+    pub fn cached_plans(&self) -> usize {
+        self.plans.len()
+    }
+
     pub(super) fn fragment(
         &self,
         request: &Request<'_>,
         fragment: &Arc<Fragment>,
+        breadth: Breadth,
         compile: impl FnOnce() -> SqlResult<Compiled>,
     ) -> SqlResult<Arc<Compiled>> {
-        let mut key = (Vec::new(), Arc::clone(fragment));
+        let mut key = (vec![breadth as u8], Arc::clone(fragment));
         write_context(&mut key.0, request);
         if let Some(compiled) = self.fragments.get(&key) {
             return Ok(compiled);
@@ -108,6 +114,7 @@ fn write_context(key: &mut Vec<u8>, request: &Request<'_>) {
         key.push(0);
     }
     key.push(0);
+    key.push(u8::from(request.inlines_all_constructs));
     write_numbers(key, request.inlined_constructs.iter().copied());
 }
 

@@ -24,7 +24,7 @@ impl<'a> Walker<'a> {
             .rules
             .cached_constructs
             .get(&id)
-            .filter(|_| !self.request.inlined_constructs.contains(&id))
+            .filter(|_| !self.request.inlines_all_constructs && !self.request.inlined_constructs.contains(&id))
             .map(Vec::as_slice)
     }
 

@@ -6,6 +6,7 @@ use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use super::build;
 use super::facts::{Facts, Type};
+use super::lookup::Breadth;
 use super::needs::{Need, until_settled};
 use super::parse;
 use super::scope::Item;
@@ -36,26 +37,30 @@ pub enum Form {
     /// In WHERE or ON, where the planner may turn a subquery into a join.
     Filter,
     Value,
+    /// Any expression, in which NULL is not false.
+    Mask,
 }
 
 impl<'a> Walker<'a> {
-    pub fn compiled(&self, fragment: &Arc<Fragment>) -> SqlResult<Arc<Compiled>> {
-        self.rewriter.fragment(&self.request, fragment, || {
+    fn compiled(&self, fragment: &Arc<Fragment>, form: Form) -> SqlResult<Arc<Compiled>> {
+        let breadth = self.levels.last().filter(|_| form != Form::Mask).map_or(Breadth::Any, |it| it.breadth);
+        self.rewriter.fragment(&self.request, fragment, breadth, || {
             until_settled(|needs| {
                 let mut walker = Walker::for_policy(self.rewriter, self.request, needs);
-                let compiled = walker.in_new_level(|walker| walker.compile(fragment))?;
+                let compiled = walker.in_new_level(|walker| walker.compile(fragment, breadth))?;
                 Ok((walker.needs, compiled))
             })
         })
     }
 
-    fn compile(&mut self, fragment: &Fragment) -> SqlResult<Compiled> {
+    fn compile(&mut self, fragment: &Fragment, breadth: Breadth) -> SqlResult<Compiled> {
         let relation = self.relation_named(&build::table(&fragment.table.schema, &fragment.table.name))?;
         let item = self.item_of(&mut None, &fragment.row, super::query::own_columns(relation));
         self.add_item(Item { printed: ROW.to_owned(), relation: Some(relation), ..item })?;
         let (quoted_row, mut conjuncts) = (quote_name(ROW), Vec::new());
         for mut conjunct in build::conjuncts(build::boxed(parse_expression(&fragment.sql)?)) {
             let items = self.item_names.len();
+            self.probe_subqueries(&mut conjunct, breadth);
             self.expression(&mut conjunct)?;
             let sql = self.snippets.print_expression(conjunct)?;
             conjuncts.push((sql, self.item_names.len() > items));
@@ -97,7 +102,7 @@ impl<'a> Walker<'a> {
             Predicate::Not(inner) => Ok(format!("({} IS NOT TRUE)", self.predicate_sql(inner, row, Form::Value)?)),
             Predicate::Sql(fragment) => {
                 let mut conjuncts = Vec::new();
-                for (sql, has_subquery) in &self.compiled(fragment)?.conjuncts {
+                for (sql, has_subquery) in &self.compiled(fragment, form)?.conjuncts {
                     // The planner leaves a subquery under IS TRUE where it is: at the table's scan.
                     let stays = *has_subquery && form == Form::Filter && self.needs.has(Need::Seal);
                     let sql = sql.replace(&Hole::Row.mark(), &quote_name(row));
@@ -122,13 +127,15 @@ impl<'a> Walker<'a> {
         mut fragments: impl Iterator<Item = &'f Arc<Fragment>>,
         row: &str,
     ) -> SqlResult<bool> {
-        fragments.try_fold(false, |any, it| Ok(any || self.compiled(it)?.inner_names.iter().any(|name| name == row)))
+        fragments.try_fold(false, |any, it| {
+            Ok(any || self.compiled(it, Form::Value)?.inner_names.iter().any(|name| name == row))
+        })
     }
 
     pub fn columns_read_by(&self, predicate: &Predicate) -> SqlResult<Vec<String>> {
         let mut columns = Vec::new();
         for fragment in predicate.fragments() {
-            columns.extend(self.compiled(fragment)?.columns.iter().cloned());
+            columns.extend(self.compiled(fragment, Form::Value)?.columns.iter().cloned());
         }
         columns.sort();
         columns.dedup();
@@ -151,7 +158,7 @@ impl<'a> Walker<'a> {
         let mut hidden = match &field.hidden_by {
             Protection::Mask(mask) => format!(
                 "{}::{}",
-                self.predicate_sql(&Predicate::Sql(Arc::clone(mask)), row, Form::Value)?,
+                self.predicate_sql(&Predicate::Sql(Arc::clone(mask)), row, Form::Mask)?,
                 self.type_sql(column)
             ),
             // A NOT NULL domain refuses a plain NULL.

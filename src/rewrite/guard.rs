@@ -43,7 +43,13 @@ impl Walker<'_> {
         let can_rehearse = clause == Clause::Filter && self.copied_operands == copies && self.can_rehearse(&comparison);
         let sides = links_items(&comparison);
         // A rehearsal of operands that read no row runs before any table is read.
-        if !(comparison.is_safe && can_rehearse && sides == Some(false) && self.place_is_top()) {
+        let runs_first = comparison.is_safe && can_rehearse && sides == Some(false);
+        let gets_guard = sides.is_none()
+            && clause == Clause::Filter
+            && !is_plain_membership(&node)
+            && facts.cells(self.place.boundary).next().is_some();
+        self.relies_on_guard |= gets_guard;
+        if !(self.place_is_top() && (runs_first || gets_guard)) {
             self.needs.add(Need::Seal);
         }
         if is_plain_membership(&node) && clause == Clause::Filter {

@@ -8,6 +8,7 @@ mod expression;
 mod facts;
 mod fragment;
 mod guard;
+mod lookup;
 mod needs;
 mod parse;
 mod plan;
@@ -25,7 +26,7 @@ use std::sync::Arc;
 
 pub use cache::Rewriter;
 pub use expression::is_safe_pattern;
-pub use parse::{MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_syntax, split, too_long};
+pub use parse::{MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_syntax, split, too_long, without_literals};
 pub use plan::*;
 pub use template::{ServerSql, Template};
 pub use utility::housekeeping;
@@ -51,6 +52,7 @@ pub struct Request<'a> {
     pub trusts_patterns: bool,
     /// The cached constructs to compute in the statement after all.
     pub inlined_constructs: &'a [usize],
+    pub inlines_all_constructs: bool,
     pub prepared: &'a dyn PreparedStatements,
 }
 
@@ -82,8 +84,14 @@ impl<'a> Request<'a> {
             parameter_types: &[],
             trusts_patterns: false,
             inlined_constructs: &[],
+            inlines_all_constructs: false,
             prepared: &(),
         }
+    }
+
+    /// For SQL that runs without the proxy's cache of constructs.
+    pub fn standalone(access: &'a Access, path: &'a SearchPath, style: Style) -> Self {
+        Self { inlines_all_constructs: true, ..Self::new(access, path, style) }
     }
 }
 
@@ -111,9 +119,8 @@ impl Rewritten<'_> {
 impl Rewriter {
     /// Indented SQL that runs as it is, under comments that say what was applied.
     pub fn explain(&self, request: Request<'_>, sql: &str) -> SqlResult<(String, Plan)> {
-        let all: Vec<usize> = (0..request.access.rules.policy.constructs.len()).collect();
         let plan =
-            self.plan(Request { style: Style::Readable, inlined_constructs: &all, ..request }, sql, Vec::new())?;
+            self.plan(Request { style: Style::Readable, inlines_all_constructs: true, ..request }, sql, Vec::new())?;
         let mut statements = vec![&plan.sql];
         if let Effect::CopyIn(Some(staging)) = &plan.effect {
             statements = vec![&staging.create, &plan.sql, &staging.insert, &staging.drop];

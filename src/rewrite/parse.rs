@@ -50,6 +50,26 @@ pub(super) fn tokens(sql: &str) -> SqlResult<impl Iterator<Item = (Token, Range<
     Ok(tokens.into_iter().map(|it| (it.token(), it.start.unsigned_abs() as usize..it.end.unsigned_abs() as usize)))
 }
 
+/// For logs: `?` for each literal, no comments, and cut short if it is very long. None if it cannot be scanned.
+pub fn without_literals(sql: &str) -> Option<String> {
+    const LONGEST: usize = 64 << 10;
+    let (mut text, mut copied) = (String::new(), 0);
+    for (token, range) in tokens(sql).ok()? {
+        let word = match token {
+            Token::SqlComment | Token::CComment => continue,
+            Token::Sconst | Token::Usconst | Token::Iconst | Token::Fconst | Token::Bconst | Token::Xconst => "?",
+            _ => sql.get(range.clone())?,
+        };
+        text.extend([if range.start > copied && !text.is_empty() { " " } else { "" }, word]);
+        copied = range.end;
+        if text.len() > LONGEST {
+            text.truncate(text.floor_char_boundary(LONGEST));
+            return Some(text + " ...");
+        }
+    }
+    Some(text)
+}
+
 pub fn too_long() -> SqlError {
     SqlError::new(
         sqlstate::PROGRAM_LIMIT_EXCEEDED,

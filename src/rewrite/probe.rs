@@ -1,4 +1,4 @@
-//! What loading a policy asks of the rewriter.
+//! What loading and inspecting a policy ask of the rewriter.
 
 use super::fragment::{Form, parse_type};
 use super::needs::{Needs, until_settled};
@@ -6,8 +6,9 @@ use super::utility::is_walked;
 use super::walker::Walker;
 use super::{Findings, Request, Rewriter, ServerSql, Template, build, parse};
 use crate::access::Predicate;
+use crate::catalog::Volatility;
 use crate::error::SqlResult;
-use crate::policy::Probe;
+use crate::policy::{Probe, Uses};
 
 impl Rewriter {
     /// A query that the server accepts only if it accepts the condition or mask. Placeholders become parameters.
@@ -21,6 +22,15 @@ impl Rewriter {
         }
         // WHERE refuses aggregates and sets of rows, which a mask must not hold either.
         Template::new(&format!("SELECT FROM {} AS rowgate_row WHERE {sql}", table.to_sql()))?.with_parameters(0, &[])
+    }
+
+    /// The predicate as an expression about `row`.
+    pub fn condition(&self, request: Request<'_>, predicate: &Predicate, row: &str) -> SqlResult<Template> {
+        Template::new(&Walker::new(self, request, "rowgate_", Needs::default()).predicate_sql(
+            predicate,
+            row,
+            Form::Value,
+        )?)
     }
 
     /// A query of the admin's own: a construct's or an assignment's.
@@ -43,12 +53,32 @@ impl Rewriter {
         Ok(sql.trim_start_matches("(NULL::").strip_suffix(')').unwrap_or_default().to_owned())
     }
 
-    /// What the statements of a file use. `request` must be a sysadmin's, so that nothing is refused.
+    /// What the statements use. `request` must be a sysadmin's, so that nothing is refused.
     pub fn uses(&self, request: Request<'_>, sql: &str) -> SqlResult<Findings> {
         let mut walker = Walker::new(self, request, "rowgate_", Needs::default());
         for mut statement in parse::statements(sql)?.into_iter().filter(is_walked) {
             walker.statement(&mut statement)?;
         }
         Ok(walker.findings)
+    }
+
+    /// The same for a file. The error has a line for each statement that could not be read.
+    pub fn file_uses(&self, request: Request<'_>, sql: &str) -> Result<Uses, Vec<String>> {
+        let (mut uses, mut problems) = (Uses::default(), Vec::new());
+        for statement in parse::split(sql).map_err(|error| vec![error.message])? {
+            match self.uses(request, statement) {
+                Ok(found) => {
+                    let functions =
+                        found.functions.iter().filter_map(|oid| request.access.rules.catalog.function(*oid));
+                    uses.functions.extend(functions.map(|it| (it.name.clone(), it.volatility == Volatility::Volatile)));
+                    uses.tables.extend(found.tables);
+                }
+                Err(error) => {
+                    let before = sql.get(..statement.trim_start().as_ptr().addr() - sql.as_ptr().addr());
+                    problems.push(format!("line {}: {error}", before.unwrap_or_default().matches('\n').count() + 1));
+                }
+            }
+        }
+        if problems.is_empty() { Ok(uses) } else { Err(problems) }
     }
 }

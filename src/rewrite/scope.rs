@@ -7,6 +7,7 @@ use pg_query::protobuf as pb;
 
 use super::build;
 use super::facts::{Cell, Facts, Part, Type};
+use super::lookup::Breadth;
 use super::needs::Need;
 use super::query::Cte;
 use super::walker::Walker;
@@ -24,6 +25,9 @@ pub struct Level<'a> {
     pub after_grouping: Option<Vec<(Cell, Node)>>,
     /// The restricted tables whose primary key is grouped by.
     pub grouped_by_key: Vec<usize>,
+    /// With one table: the columns that WHERE holds to one value.
+    pub pinned: Vec<String>,
+    pub breadth: Breadth,
 }
 
 /// A table, subquery, function or join in FROM.

@@ -120,6 +120,14 @@ impl Template {
         })
     }
 
+    /// For comparing, and not for running.
+    pub fn with_names(&self, name: impl Fn(Placeholder) -> String) -> SqlResult<String> {
+        let filled = self.fill(&[], |sql, number| {
+            write!(sql, ":{}", Placeholder::numbered(number).map(&name).unwrap_or_default()).map_err(SqlError::internal)
+        });
+        filled.map(|it| it.0)
+    }
+
     pub(super) fn with_nulls(&self, literals: &[&str]) -> SqlResult<ServerSql> {
         self.fill(literals, |sql, _| sql.write_str("NULL").map_err(SqlError::internal))
     }

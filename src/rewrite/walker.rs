@@ -96,6 +96,8 @@ pub struct Walker<'a> {
     pub open_constructs: Vec<usize>,
     pub has_outer_join: bool,
     pub has_mask: bool,
+    /// A condition has only its guard, which is enough as long as the statement has one table.
+    pub relies_on_guard: bool,
     pub sets_settings: bool,
     pub checks_proposed_rows: bool,
     /// The names of all FROM items so far.
@@ -133,6 +135,7 @@ impl<'a> Walker<'a> {
             open_constructs: Vec::new(),
             has_outer_join: false,
             has_mask: false,
+            relies_on_guard: false,
             item_names: Vec::new(),
             depth: 0,
             columns: 0,
@@ -156,6 +159,10 @@ impl<'a> Walker<'a> {
         }
         // Under an outer join the planner computes a mask at the table's scan.
         if self.has_mask && self.has_outer_join {
+            self.needs.add(Need::Seal);
+        }
+        // A join could bring another table's hidden row to the guarded one.
+        if self.relies_on_guard && self.item_names.len() > 1 {
             self.needs.add(Need::Seal);
         }
         for (number, uses) in &self.parameters {

@@ -6,12 +6,13 @@ use bytes::{BufMut, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_postgres::Config;
-use tokio_postgres::config::{Host, TargetSessionAttrs};
+use tokio_postgres::config::Host;
 
 use super::UpstreamError;
 use super::tls::{Mode, Tls};
 use crate::wire::{Stream, frontend, put_sized};
 
+const SESSION_ATTRIBUTES: &str = "target_session_attrs";
 const DEFAULT_PORT: u16 = 5432;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -19,6 +20,52 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Upstream {
     pub(super) config: Config,
     tls: Tls,
+    /// The hosts are tried for each of these in turn.
+    wanted: &'static [Wanted],
+}
+
+/// What a server is, as `target_session_attrs` tells them apart.
+#[derive(Clone, Copy)]
+pub(super) struct Role {
+    is_standby: bool,
+    is_read_only: bool,
+}
+
+impl Role {
+    pub fn of(is_on: impl Fn(&str) -> bool) -> Self {
+        let is_standby = is_on("in_hot_standby");
+        Self { is_standby, is_read_only: is_standby || is_on("default_transaction_read_only") }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Wanted {
+    Any,
+    ReadOnly(bool),
+    Standby(bool),
+}
+
+impl Wanted {
+    fn named(name: &str) -> Result<&'static [Self], UpstreamError> {
+        Ok(match name {
+            "any" => &[Self::Any],
+            "read-write" => &[Self::ReadOnly(false)],
+            "read-only" => &[Self::ReadOnly(true)],
+            "primary" => &[Self::Standby(false)],
+            "standby" => &[Self::Standby(true)],
+            "prefer-standby" => &[Self::Standby(true), Self::Any],
+            _ => return Err(UpstreamError::Address(format!("unknown target_session_attrs \"{name}\""))),
+        })
+    }
+
+    fn objection(self, role: Role) -> Option<String> {
+        let (what, is, should_be) = match self {
+            Self::Any => return None,
+            Self::ReadOnly(wanted) => ("read-only", role.is_read_only, wanted),
+            Self::Standby(wanted) => ("a standby", role.is_standby, wanted),
+        };
+        (is != should_be).then(|| format!("it is {}{what}", if is { "" } else { "not " }))
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -39,11 +86,12 @@ impl std::fmt::Display for Endpoint {
 impl Upstream {
     /// A libpq URL or `key=value` string.
     pub fn parse(url: &str) -> Result<Self, UpstreamError> {
-        // The driver knows only some of libpq's TLS keys, so they are all taken out first.
+        // The driver knows only some of libpq's TLS keys and session attributes, so they are all taken out first.
         let is_url = url.contains("://");
         let (head, pairs) = if is_url { url.split_once('?').unwrap_or((url, "")) } else { ("", url) };
-        let (tls, others): (Vec<&str>, Vec<&str>) =
-            pairs.split(if is_url { '&' } else { ' ' }).partition(|it| it.starts_with("ssl"));
+        let (own, others): (Vec<&str>, Vec<&str>) = pairs
+            .split(if is_url { '&' } else { ' ' })
+            .partition(|it| it.starts_with("ssl") || it.starts_with(SESSION_ATTRIBUTES));
         let rest = if is_url { format!("{head}?{}", others.join("&")) } else { others.join(" ") };
         let mut config: Config = rest.trim_end_matches('?').parse().map_err(|error: tokio_postgres::Error| {
             // The parser's messages can quote a part of the password.
@@ -69,18 +117,23 @@ impl Upstream {
         config.ssl_mode(tokio_postgres::config::SslMode::Disable);
         let decode =
             |text: &str| percent_encoding::percent_decode_str(text.trim_matches('\'')).decode_utf8_lossy().into_owned();
-        let tls = Tls::new(tls.iter().filter_map(|it| it.split_once('=')).map(|(key, value)| (key, decode(value))))?;
-        Ok(Self { config, tls })
+        let pairs = own.iter().filter_map(|it| it.split_once('=')).map(|(key, value)| (key, decode(value)));
+        let (wanted, tls): (Vec<_>, Vec<_>) = pairs.partition(|(key, _)| *key == SESSION_ATTRIBUTES);
+        let wanted = Wanted::named(wanted.last().map_or("any", |(_, name)| name))?;
+        Ok(Self { config, tls: Tls::new(tls.into_iter())?, wanted })
     }
 
-    /// Tries the hosts in order. `log_in` also tells whether the server is read-only.
+    /// Tries the hosts in order.
     pub(super) async fn first_suitable<T, F>(&self, log_in: impl Fn(Stream, Endpoint) -> F) -> Result<T, UpstreamError>
     where
-        F: Future<Output = Result<(T, bool), UpstreamError>>,
+        F: Future<Output = Result<(T, Role), UpstreamError>>,
     {
         let ports = self.config.get_ports();
         let mut failure = UpstreamError::Address("it names no host".to_owned());
-        for (position, host) in self.config.get_hosts().iter().enumerate() {
+        let hosts = || self.config.get_hosts().iter().enumerate();
+        for (wanted, (position, host)) in
+            self.wanted.iter().flat_map(|it| hosts().map(move |host| (it, host))).collect::<Vec<_>>()
+        {
             let endpoint = Endpoint {
                 host: host.clone(),
                 port: ports.get(position).or(ports.first()).copied().unwrap_or(DEFAULT_PORT),
@@ -94,12 +147,13 @@ impl Upstream {
                 }
             };
             let limit = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
-            let cause = match (tokio::time::timeout(limit, attempt).await, self.config.get_target_session_attrs()) {
-                (Ok(Ok((_, true))), TargetSessionAttrs::ReadWrite) => "it is read-only".to_owned(),
-                (Ok(Ok((_, false))), TargetSessionAttrs::ReadOnly) => "it is not read-only".to_owned(),
-                (Ok(Ok((connection, _))), _) => return Ok(connection),
-                (Ok(Err(error)), _) => error.to_string(),
-                (Err(_), _) => format!("no answer in {} s", limit.as_secs()),
+            let cause = match tokio::time::timeout(limit, attempt).await {
+                Ok(Ok((connection, role))) => match wanted.objection(role) {
+                    Some(objection) => objection,
+                    None => return Ok(connection),
+                },
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => format!("no answer in {} s", limit.as_secs()),
             };
             failure = UpstreamError::Unreachable { host: endpoint.to_string(), cause };
         }

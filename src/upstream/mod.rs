@@ -7,7 +7,7 @@ mod statements;
 mod tls;
 
 pub use address::Upstream;
-pub use own::{OwnPool, read_rows};
+pub use own::{OwnPool, read_all_rows, read_rows};
 pub use server::{Parameters, Server, ServerPool, ServerState, SettingValues};
 pub use statements::StatementKey;
 

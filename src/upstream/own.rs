@@ -5,6 +5,7 @@ use std::sync::Arc;
 use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage, SimpleQueryRow};
 
+use super::address::Role;
 use super::{Upstream, UpstreamError};
 
 const SIZE: usize = 4;
@@ -45,11 +46,9 @@ impl Manager for Connector {
             let options = format!("{} -c standard_conforming_strings=on", config.get_options().unwrap_or_default());
             config.options(options);
             let (client, connection) = config.application_name("rowgate").connect_raw(stream, NoTls).await?;
-            let is_read_only = ["in_hot_standby", "default_transaction_read_only"]
-                .iter()
-                .any(|it| connection.parameter(it) == Some("on"));
+            let role = Role::of(|name| connection.parameter(name) == Some("on"));
             tokio::spawn(connection);
-            Ok((client, is_read_only))
+            Ok((client, role))
         };
         self.0.first_suitable(log_in).await
     }
@@ -61,8 +60,17 @@ impl Manager for Connector {
 
 /// Runs one of the admin's queries, read-only and with a time limit. Returns its width and its rows, as text.
 pub async fn read_rows(client: &mut Client, sql: &str) -> Result<(usize, Vec<SimpleQueryRow>), UpstreamError> {
+    read_only(client, &format!("SET LOCAL statement_timeout = '30s'; {sql}")).await
+}
+
+/// The same without the limit, for someone who waits at a terminal.
+pub async fn read_all_rows(client: &mut Client, sql: &str) -> Result<Vec<SimpleQueryRow>, UpstreamError> {
+    Ok(read_only(client, sql).await?.1)
+}
+
+async fn read_only(client: &mut Client, sql: &str) -> Result<(usize, Vec<SimpleQueryRow>), UpstreamError> {
     // The statements of one query share a transaction, so all of this ends with it.
-    let setup = "SET TRANSACTION READ ONLY; SET LOCAL search_path = pg_catalog, public; SET LOCAL statement_timeout = '30s'; \
+    let setup = "SET TRANSACTION READ ONLY; SET LOCAL search_path = pg_catalog, public; \
                  SET LOCAL datestyle = ISO; SET LOCAL intervalstyle = iso_8601; SET LOCAL extra_float_digits = 1";
     let (mut width, mut rows) = (0, Vec::new());
     for message in client.simple_query(&format!("{setup}; {sql}")).await? {

@@ -8,7 +8,7 @@ use bytes::{BufMut, BytesMut};
 use deadpool::managed::{Manager, Metrics, Object, Pool, QueueMode, RecycleError, RecycleResult};
 use postgres_protocol::authentication::{md5_hash, sasl};
 
-use super::address::Endpoint;
+use super::address::{Endpoint, Role};
 use super::statements::Statements;
 use super::{Upstream, UpstreamError};
 use crate::rewrite::ServerSql;
@@ -60,6 +60,10 @@ impl ServerPool {
         self.pool.get().await.map_err(super::own::cause)
     }
 
+    pub fn status(&self) -> deadpool::Status {
+        self.pool.status()
+    }
+
     pub fn discard(server: Server) {
         drop(Object::take(server));
     }
@@ -84,7 +88,8 @@ impl Manager for Connector {
     type Error = UpstreamError;
 
     async fn create(&self) -> Result<ServerConnection, UpstreamError> {
-        self.0.first_suitable(|stream, endpoint| ServerConnection::log_in(&self.0, stream, endpoint)).await
+        // Boxed, or every `get` would carry, and copy, the room that a login needs.
+        Box::pin(self.0.first_suitable(|stream, endpoint| ServerConnection::log_in(&self.0, stream, endpoint))).await
     }
 
     /// An idle server speaks only to say that it is going away.
@@ -99,7 +104,7 @@ impl Manager for Connector {
 }
 
 impl ServerConnection {
-    async fn log_in(upstream: &Upstream, stream: Stream, endpoint: Endpoint) -> Result<(Self, bool), UpstreamError> {
+    async fn log_in(upstream: &Upstream, stream: Stream, endpoint: Endpoint) -> Result<(Self, Role), UpstreamError> {
         let config = &upstream.config;
         let mut server =
             Self { connection: Connection::new(stream), state: None, endpoint, cancel_key: BytesMut::new() };
@@ -127,11 +132,9 @@ impl ServerConnection {
         server.authenticate(config).await?;
         let mut state = Box::<ServerState>::default();
         server.until_ready(&mut state).await?.map_err(|_| UpstreamError::Refused("the login failed".to_owned()))?;
-        let is_read_only = ["in_hot_standby", "default_transaction_read_only"]
-            .iter()
-            .any(|it| state.parameters.get(it.as_bytes()).is_some_and(|it| it == b"on"));
+        let role = Role::of(|name| state.parameters.get(name.as_bytes()).is_some_and(|it| it == b"on"));
         server.state = Some(state);
-        Ok((server, is_read_only))
+        Ok((server, role))
     }
 
     async fn authenticate(&mut self, config: &tokio_postgres::Config) -> Result<(), UpstreamError> {

@@ -43,6 +43,7 @@ impl<'a> Report<'a> {
     }
 }
 
+/// A WARNING goes as a notice.
 pub fn error(out: &mut BytesMut, severity: &str, error: &SqlError, encoding: Encoding) {
     // JDBC and asyncpg prepare a statement anew when the error comes from this routine.
     let routine = (error.message == STALE_STATEMENT).then_some("RevalidateCachedQuery");
@@ -59,7 +60,8 @@ pub fn error(out: &mut BytesMut, severity: &str, error: &SqlError, encoding: Enc
         .into_iter()
         .filter_map(|(kind, text)| Some((kind, encoding.encode_lossy(&text?.replace('\0', " ")))))
         .collect();
-    Report(encoded.iter().map(|(kind, text)| (*kind, text.as_slice())).collect()).write(out, b'E');
+    Report(encoded.iter().map(|(kind, text)| (*kind, text.as_slice())).collect())
+        .write(out, if severity == "WARNING" { b'N' } else { b'E' });
 }
 
 pub const STALE_STATEMENT: &str = "cached plan must not change result type";

@@ -6,21 +6,23 @@ use rand::seq::IndexedRandom;
 
 use super::cases::assert_none;
 use super::generator::Generator;
+use super::scenario::Protocol;
 use super::{Scenario, World};
 
-const PLANNERS: [&str; 6] = [
+const PLANNERS: [&str; 5] = [
     "",
     "SET enable_hashjoin = off; SET enable_mergejoin = off",
     "SET enable_seqscan = off; SET plan_cache_mode = force_generic_plan",
     "SET enable_nestloop = off; SET enable_hashagg = off",
     "SET enable_hashjoin = off; SET join_collapse_limit = 1; SET enable_material = off; SET enable_memoize = off",
-    "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0",
 ];
+const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
+    SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
 
 #[test]
 fn generated_statements_match_the_twin_and_native_row_security() {
     let number = |name, default| std::env::var(name).map_or(default, |it| it.parse::<u64>().unwrap());
-    let (first_seed, total) = (number("ROWGATE_TEST_SEED", 1), number("ROWGATE_TEST_CASES", 2_400));
+    let (first_seed, total) = (number("ROWGATE_TEST_SEED", 1), number("ROWGATE_TEST_CASES", 4_800));
     let per_policy = (total / 4).clamp(1, 5_000);
     let (mut differences, mut with_rows) = (Vec::new(), 0);
     for seed in first_seed..first_seed + total.div_ceil(per_policy) {
@@ -28,11 +30,16 @@ fn generated_statements_match_the_twin_and_native_row_security() {
         let world = World::new(&Scenario::random(&mut generator.random));
         let (mut judge, mut planner) = (world.judge(), "");
         for case in 0..per_policy {
-            if case % 20 == 0 {
+            // Starting workers takes far longer than the statements do, so parallel plans get a short turn.
+            if case % 100 == 0 {
+                planner = PARALLEL;
+                judge.set(&format!("RESET ALL; {planner}"));
+            } else if case % 20 == 5 {
                 planner = PLANNERS.choose(&mut generator.random).unwrap();
                 judge.set(&format!("RESET ALL; {planner}"));
             }
             let sql = if case % 5 == 4 { generator.write() } else { generator.read() };
+            judge.protocols = if case % 2 == 0 { &[Protocol::Simple] } else { &[Protocol::Extended] };
             match if case % 5 == 4 { judge.write(&sql) } else { judge.read(&sql) } {
                 Ok(expected) => with_rows += u64::from(!expected.rows.is_empty()),
                 Err(difference) => differences.push(format!("seed {seed}, {planner}: {difference}")),

@@ -185,10 +185,19 @@ impl Generator {
         format!("WITH {name} AS {}({body}) ", self.pick(&["", "MATERIALIZED ", "NOT MATERIALIZED "]))
     }
 
+    /// A lookup by key or by parent gets a form of the policy of its own.
+    fn filter(&mut self, scope: &[Item]) -> String {
+        match self.below(8) {
+            0 | 1 => format!("{} = {} AND {}", self.key(scope), self.below(13), self.condition(scope, 1)),
+            2 => self.condition(scope, 0),
+            _ => self.condition(scope, 2),
+        }
+    }
+
     pub fn read(&mut self) -> String {
         let with = self.with();
         let (from, own) = self.from(&[], 2, 2);
-        let filter = self.condition(&own, 2);
+        let filter = self.filter(&own);
         match self.below(5) {
             0 => format!("{with}SELECT * FROM {from} WHERE {filter}"),
             1 => format!("{with}SELECT count(*), sum({}) FROM {from} WHERE {filter}", self.number(&own, 0)),
@@ -210,10 +219,11 @@ impl Generator {
         let (from, others) = self.from(&[], 1, 1);
         let joined =
             format!("w.{parent} = {} AND {}", self.key(&others), self.condition(&[&target[..], &others].concat(), 1));
-        let (filter, returning) = (self.condition(&target, 2), self.pick(&["", " RETURNING w.id, 12 / w.qty"]));
+        let (filter, returning) = (self.filter(&target), self.pick(&["", " RETURNING w.id, 12 / w.qty"]));
         // Always a row that exists, since a constraint's error may come before the policy's.
         let new_parent = 1 + self.below(12);
-        match self.below(7) {
+        match self.below(8) {
+            7 => format!("{with}INSERT INTO {table} AS w (id, {parent}, qty) VALUES (100, {new_parent}, 1){returning}"),
             0 => format!(
                 "{with}UPDATE {table} w SET qty = 1 + abs(coalesce({}, 0)) WHERE {filter}{returning}",
                 self.number(&target, 1)

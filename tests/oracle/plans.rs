@@ -32,7 +32,7 @@ fn indexes_are_kept() {
     let database = Database::new(SCHEMA);
     let proxy = Proxy::start(&database, POLICY, &[]);
     let mut alice = proxy.connect("alice");
-    let cases: [(&str, &[&str], &str); 18] = [
+    let cases: [(&str, &[&str], &str); 19] = [
         ("SELECT * FROM docs WHERE id = 7", &[], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = $1", &["7"], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = ANY ($1)", &["{7,8}"], "docs_pkey"),
@@ -47,6 +47,7 @@ fn indexes_are_kept() {
         ("SELECT * FROM docs WHERE title LIKE '%abcde%'", &[], "by_trigram"),
         ("SELECT * FROM docs WHERE title::text ILIKE $1", &["%abcde%"], "by_trigram"),
         ("SELECT * FROM docs WHERE title LIKE '%' || $1 || '%'", &["abcde"], "by_trigram"),
+        ("SELECT * FROM docs WHERE title LIKE '%' || $1::varchar || '%'", &["abcde"], "by_trigram"),
         ("SELECT * FROM docs WHERE tags @> ARRAY['7']", &[], "by_tags"),
         ("SELECT * FROM docs WHERE body @> '{\"n\": 7}'", &[], "by_body"),
         ("SELECT * FROM docs WHERE words @@ to_tsquery('simple', 'w7')", &[], "by_words"),
@@ -67,13 +68,16 @@ fn a_condition_that_can_fail_keeps_policies_at_their_scans() {
     let database = Database::new(SCHEMA);
     let proxy = Proxy::start(&database, POLICY, &[]);
     let mut alice = proxy.connect("alice");
-    let mut is_joined = |condition: &str| {
-        let plan = alice.run(&format!("EXPLAIN SELECT id FROM docs WHERE {condition}"));
-        plan.contains("Join") || plan.contains("Nested Loop")
+    let mut is_joined = |from: &str, condition: &str| {
+        let plan = alice.run(&format!("EXPLAIN SELECT docs.id FROM {from} WHERE {condition}"));
+        // Without the policy, two tables make one join.
+        plan.matches("Join  (").count() + plan.matches("Nested Loop  (").count() > from.matches(',').count()
     };
-    assert!(is_joined("price > 5") && is_joined("at > now() - interval '1 day'"));
-    for condition in ["title::int > 0", "title ~ 'a'", "NOT title::bool", "id = 1 OR title::int > 0", "random() < 0.5"]
-    {
-        assert!(!is_joined(condition), "{condition}");
+    let two = "docs, unnest(ARRAY[1])";
+    assert!(is_joined(two, "price > 5") && is_joined(two, "at > now() - interval '1 day'"));
+    for condition in ["title::int > 0", "title ~ 'a'", "NOT title::bool", "id = 1 OR title::int > 0"] {
+        assert!(!is_joined(two, condition), "{condition}");
+        assert!(is_joined("docs", condition), "alone, a guard is enough for {condition}");
     }
+    assert!(!is_joined("docs", "random() < 0.5") && !is_joined(two, "random() < 0.5"));
 }

@@ -162,6 +162,7 @@ impl World {
             twin,
             native,
             role: self.native.name.clone(),
+            protocols: &[Protocol::Simple, Protocol::Extended],
         }
     }
 }
@@ -172,6 +173,20 @@ pub struct Judge {
     pub twin: Client,
     native: Client,
     role: String,
+    pub protocols: &'static [Protocol],
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Simple,
+    Extended,
+}
+
+impl Protocol {
+    fn run(self, client: &mut Client, sql: &str) -> Answer {
+        // Only a simple query can hold several statements.
+        if self == Self::Simple || sql.contains(';') { client.simple(sql) } else { client.extended(sql, &[]) }
+    }
 }
 
 const CONTENTS: &str = "SELECT t::text FROM customers t UNION ALL SELECT t::text FROM orders t UNION ALL SELECT t::text FROM lines t \
@@ -186,25 +201,25 @@ impl Judge {
     /// Returns the twin's answer, or how Rowgate's differs from it in either protocol.
     pub fn read(&mut self, sql: &str) -> Result<Answer, String> {
         let expected = self.twin.simple(sql);
-        same(sql, &self.alice.simple(sql), &expected)?;
-        if !sql.contains(';') {
-            same(sql, &self.alice.extended(sql, &[]), &expected)?;
+        for protocol in self.protocols {
+            same(sql, &protocol.run(&mut self.alice, sql), &expected)?;
         }
         Ok(expected)
     }
 
     /// The same against native row-level security, and for what the tables hold afterwards.
     pub fn write(&mut self, sql: &str) -> Result<Answer, String> {
-        let attempt = |client: &mut Client, become_user: &str, undo: &str, is_extended: bool| {
+        let attempt = |client: &mut Client, become_user: &str, undo: &str, protocol: Protocol| {
             client.run(&format!("BEGIN; SET LOCAL {become_user}"));
-            let answer = if is_extended { client.extended(sql, &[]) } else { client.simple(sql) };
+            let answer = protocol.run(client, sql);
             let contents = client.simple(&format!("RESET {undo}; {CONTENTS}"));
             client.run("ROLLBACK");
             (answer, contents)
         };
-        let (expected, expected_contents) = attempt(&mut self.native, &format!("ROLE {}", self.role), "ROLE", false);
-        for is_extended in [false, true].into_iter().filter(|it| !it || !sql.contains(';')) {
-            let (answer, contents) = attempt(&mut self.admin, "rowgate.act_as = alice", "rowgate.act_as", is_extended);
+        let (expected, expected_contents) =
+            attempt(&mut self.native, &format!("ROLE {}", self.role), "ROLE", Protocol::Simple);
+        for &protocol in self.protocols {
+            let (answer, contents) = attempt(&mut self.admin, "rowgate.act_as = alice", "rowgate.act_as", protocol);
             same(sql, &answer, &expected)?;
             if contents.brief() != expected_contents.brief() {
                 let only = |a: &Answer, b: &Answer| {

@@ -7,7 +7,9 @@ use anyhow::Context;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
 
 use self::postgres::Postgres;
-use super::{database, say, serve::stop_signal, table, upstream};
+use super::arguments::{database, upstream};
+use super::output::{say, table};
+use super::serve::stop_signal;
 use crate::proxy::{Listener, Options, PoolMode, Proxy};
 
 /// Start a throwaway database and the proxy, and take a short tour
@@ -73,6 +75,10 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         login_timeout: patience,
         drain_timeout: Duration::ZERO,
         tls: None,
+        audit_log: None,
+        shadow: false,
+        keeps_metrics: false,
+        peers: Vec::new(),
     };
     let proxy = Proxy::start(options, upstream(&postgres.url("erp"))?).await?;
     let listener = match Listener::bind(if arguments.keep { "127.0.0.1:6543" } else { "127.0.0.1:0" }).await {
@@ -121,5 +127,7 @@ async fn answer(client: &Client, sql: &str) -> anyhow::Result<String> {
         }
         _ => None,
     };
-    Ok(table(&messages.iter().filter_map(row).collect::<Vec<_>>()))
+    let mut rows = messages.iter().filter_map(row);
+    let heading: Vec<String> = rows.next().unwrap_or_default();
+    Ok(table(&heading, rows))
 }

@@ -1,5 +1,6 @@
 //! `entry_points`: an application's forms and jobs, with permissions inferred from their statements.
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{EntryPoint, Grants, TableId, Tier};
 use crate::policy::reader::{Entry, Keys, Word};
@@ -7,12 +8,10 @@ use crate::policy::rights::Rights;
 use crate::policy::source::read_text;
 use crate::policy::yaml::Yaml;
 
-const KEYS: [&str; 5] = ["statements", "tables", "includes", "lookups", "licence"];
-
 impl Loader<'_> {
     pub fn read_entry_points(&mut self, entries: Vec<Entry<'_>>) {
         let names: Vec<Word<'_>> = entries.iter().map(|(name, _)| *name).collect();
-        let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, &KEYS)).collect();
+        let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, format::ENTRY_POINT)).collect();
         let includes: Vec<Vec<usize>> = keys
             .iter()
             .map(|keys| self.reader.references(keys.get("includes"), "entry point", &self.policy.entry_points))
@@ -58,7 +57,7 @@ impl Loader<'_> {
         }
         own.tables.extend(by_hand);
         if let Some(licence) = keys.get("licence") {
-            let keys = self.reader.keys(licence, &["view", "maintain"]);
+            let keys = self.reader.keys(licence, format::LICENCE);
             [own.view_tier, own.maintain_tier] =
                 ["view", "maintain"].map(|key| self.reader.choice(keys.get(key)?, "licence tier", &Tier::NAMES));
         }

@@ -1,5 +1,6 @@
 //! `tests`: what the admin expects of statements.
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{Expected, Test};
 use crate::policy::reader::{Keys, Word, items};
@@ -7,7 +8,7 @@ use crate::policy::yaml::Yaml;
 
 impl Loader<'_> {
     pub fn read_test(&mut self, yaml: &Yaml) -> Option<()> {
-        let keys = self.reader.keys(yaml, &["name", "user", "set", "sql", "rows", "count", "denied"]);
+        let keys = self.reader.keys(yaml, format::TEST);
         let owner = Word { text: "tests", span: yaml.span };
         let [name, user, sql] = ["name", "user", "sql"]
             .map(|key| self.reader.required(&keys, key, owner).and_then(|it| self.reader.word(it)));

@@ -5,16 +5,15 @@ use std::time::SystemTime;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::reader::{Entry, Keys, Word};
-
-const KEYS: [&str; 7] = ["enabled", "expires", "parent", "requires", "tables", "fields", "entry_points"];
 
 impl Loader<'_> {
     pub fn read_features(&mut self, entries: Vec<Entry<'_>>, time_zone: &TimeZone) {
         let names: Vec<Word<'_>> = entries.iter().map(|(name, _)| *name).collect();
         let mut is_on: indexmap::IndexMap<String, bool> = names.iter().map(|it| (it.text.to_owned(), false)).collect();
-        let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, &KEYS)).collect();
+        let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, format::FEATURE)).collect();
         let needed: Vec<Vec<usize>> = keys
             .iter()
             .map(|keys| {
@@ -54,7 +53,7 @@ impl Loader<'_> {
     fn feature_parts(&mut self, feature: Word<'_>, keys: &Keys<'_>, is_on: bool) {
         for name in self.reader.words(keys.get("tables")) {
             for table in self.tables(name) {
-                self.check_restrictable(table, name);
+                self.check_restrictable(table, name.span);
                 if let Some((_, rules)) = self.policy.tables.get_index_mut(table).filter(|_| !is_on) {
                     rules.closed_by = Some(feature.text.to_owned());
                 }
@@ -62,7 +61,7 @@ impl Loader<'_> {
         }
         for name in self.reader.words(keys.get("fields")) {
             let Some((table, column)) = self.field(name) else { continue };
-            self.check_restrictable(table, name);
+            self.check_restrictable(table, name.span);
             if let Some((_, rules)) = self.policy.tables.get_index_mut(table).filter(|_| !is_on) {
                 rules.closed_fields.insert(column);
             }

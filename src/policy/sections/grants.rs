@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
-use crate::policy::model::{Duty, FieldGrant, FieldId, Grants, TableId};
+use crate::policy::model::{Duty, FieldGrant, FieldId, Grants, Privilege, TableId};
 use crate::policy::reader::{Entry, Word};
 use crate::policy::rights::Rights;
 use crate::policy::yaml::{Value, Yaml};
@@ -11,7 +12,7 @@ use crate::policy::yaml::{Value, Yaml};
 impl Loader<'_> {
     pub fn read_privileges(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["tables", "fields", "functions", "entry_points"]);
+            let keys = self.reader.keys(yaml, format::PRIVILEGE);
             let functions = self.reader.words(keys.get("functions"));
             let mut grants = Grants {
                 tables: self.table_grants(keys.get("tables")),
@@ -20,13 +21,16 @@ impl Loader<'_> {
                 ..Grants::default()
             };
             self.grant_entry_points(keys.get("entry_points"), &mut grants);
-            self.policy.privileges.insert(name.text.to_owned(), grants);
+            self.policy.privileges.insert(
+                name.text.to_owned(),
+                Privilege { grants, names_entry_point: keys.get("entry_points").is_some(), span: name.span },
+            );
         }
     }
 
     pub fn read_functions(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let mode = self.reader.keys(yaml, &["mode"]).get("mode");
+            let mode = self.reader.keys(yaml, format::FUNCTION).get("mode");
             let is_checked =
                 mode.and_then(|it| self.reader.choice(it, "mode", &[("checked", true), ("unchecked", false)]));
             if let Some(function) = self.function(name).filter(|_| is_checked == Some(true)) {
@@ -37,10 +41,10 @@ impl Loader<'_> {
 
     pub fn read_duties(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["privileges", "process_cycle"]);
-            self.reader.text(keys.get("process_cycle"));
+            let keys = self.reader.keys(yaml, format::DUTY);
+            let process_cycle = self.reader.text(keys.get("process_cycle"));
             let privileges = self.reader.references(keys.get("privileges"), "privilege", &self.policy.privileges);
-            self.policy.duties.insert(name.text.to_owned(), Duty { privileges });
+            self.policy.duties.insert(name.text.to_owned(), Duty { privileges, process_cycle, span: name.span });
         }
     }
 
@@ -75,13 +79,13 @@ impl Loader<'_> {
     fn field_grant(&mut self, name: Word<'_>, value: &Yaml) -> Option<(FieldId, FieldGrant)> {
         let field = self.field(name);
         if let Some((table, _)) = field {
-            self.check_restrictable(table, name);
+            self.check_restrictable(table, name.span);
         }
         if !matches!(value.value, Value::Map(_)) {
             let rights = self.reader.rights(value);
             return Some((field?, FieldGrant { rights, condition: None }));
         }
-        let keys = self.reader.keys(value, &["access", "where"]);
+        let keys = self.reader.keys(value, format::FIELD_GRANT);
         let access = self.reader.required(&keys, "access", name)?;
         let rights = self.reader.rights(access);
         let field = field?;

@@ -9,6 +9,7 @@ mod queries;
 mod roles;
 mod row_policies;
 mod segregation;
+mod silence;
 mod tables;
 mod tokens;
 mod users;

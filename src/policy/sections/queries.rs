@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{Assignment, Construct, Refresh};
 use crate::policy::reader::{Entry, Keys, Word};
@@ -13,7 +14,7 @@ const INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)
 impl Loader<'_> {
     pub fn read_constructs(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["query", "refresh"]);
+            let keys = self.reader.keys(yaml, format::CONSTRUCT);
             let refresh = match keys.get("refresh").and_then(|it| self.reader.word(it)) {
                 Some(word) if word.text.eq_ignore_ascii_case("per_session") => Refresh::PerSession,
                 Some(word) if !word.text.eq_ignore_ascii_case("per_invocation") => {
@@ -34,7 +35,7 @@ impl Loader<'_> {
 
     pub fn read_assignments(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["role", "query", "every", "except"]);
+            let keys = self.reader.keys(yaml, format::ASSIGNMENT);
             let role = self.reader.required(&keys, "role", name).and_then(|it| self.reader.word(it));
             let role = role.and_then(|it| self.reader.reference(it, "role", &self.policy.roles));
             let every = keys

@@ -2,28 +2,17 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
-use crate::policy::model::{FieldGrant, FieldId, Grants, Policy, Role, RoleId};
+use crate::policy::model::{FieldGrant, FieldId, Grants, Policy, Role, RoleId, WrittenRole};
 use crate::policy::reader::{Entry, Keys, Word};
 use crate::policy::rights::Rights;
-
-const KEYS: [&str; 9] = [
-    "includes",
-    "duties",
-    "privileges",
-    "context",
-    "overrides",
-    "valid_time",
-    "sysadmin",
-    "inspect",
-    "bypass_policies",
-];
 
 impl Loader<'_> {
     pub fn read_roles(&mut self, entries: Vec<Entry<'_>>) {
         let names: Vec<Word<'_>> = entries.iter().map(|(name, _)| *name).collect();
         self.policy.roles = names.iter().map(|name| (name.text.to_owned(), Role::default())).collect();
-        let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, &KEYS)).collect();
+        let keys: Vec<Keys<'_>> = entries.iter().map(|(_, yaml)| self.reader.keys(yaml, format::ROLE)).collect();
         let includes: Vec<Vec<RoleId>> =
             keys.iter().map(|keys| self.reader.references(keys.get("includes"), "role", &self.policy.roles)).collect();
         for id in self.reader.dependency_order(&names, "included roles", &includes) {
@@ -39,6 +28,12 @@ impl Loader<'_> {
     fn role(&mut self, id: RoleId, keys: &Keys<'_>, includes: &[RoleId]) -> Role {
         let duties = self.reader.references(keys.get("duties"), "duty", &self.policy.duties);
         let mut privileges = self.reader.references(keys.get("privileges"), "privilege", &self.policy.privileges);
+        let written = WrittenRole {
+            includes: includes.to_vec(),
+            duties: duties.clone(),
+            privileges: privileges.clone(),
+            overrides: Grants::default(),
+        };
         privileges.extend(
             duties.iter().filter_map(|duty| self.policy.duties.get_index(*duty)).flat_map(|(_, duty)| &duty.privileges),
         );
@@ -51,6 +46,7 @@ impl Loader<'_> {
             sysadmin: self.reader.flag(keys.get("sysadmin"), false),
             inspect: self.reader.flag(keys.get("inspect"), false),
             bypass_policies: self.reader.flag(keys.get("bypass_policies"), false),
+            written,
         };
         let policy = &self.policy;
         let included: Vec<&Role> = includes.iter().filter_map(|id| policy.role(*id)).collect();
@@ -62,12 +58,13 @@ impl Loader<'_> {
             role.inspect |= other.inspect;
             role.bypass_policies |= other.bypass_policies;
         }
-        let privileges = privileges.iter().filter_map(|id| policy.privileges.get_index(*id)).map(|(_, it)| it);
+        let privileges = privileges.iter().filter_map(|id| policy.privileges.get_index(*id)).map(|(_, it)| &it.grants);
         role.grants = combine(policy, &privileges.collect::<Vec<_>>(), &included);
         if let Some(overrides) = keys.get("overrides") {
-            let keys = self.reader.keys(overrides, &["tables", "fields"]);
+            let keys = self.reader.keys(overrides, format::OVERRIDES);
             for (table, level) in self.table_grants(keys.get("tables")) {
                 role.grants.tables.insert(table, level);
+                role.written.overrides.tables.insert(table, level);
                 if self.policy.table(table).is_some_and(|it| it.periods.is_some()) {
                     let dated = role.grants.dated.entry(table).or_insert_with(|| vec![(level, [Rights::ALL; 3])]);
                     dated.iter_mut().for_each(|(given, _)| *given = level);
@@ -77,6 +74,7 @@ impl Loader<'_> {
                 if let Some((_, rules)) = self.policy.tables.get_index_mut(table) {
                     rules.overridden.insert(column.clone());
                 }
+                role.written.overrides.fields.insert((table, column.clone()), grants.clone());
                 role.grants.fields.insert((table, column), grants);
             }
         }

@@ -4,49 +4,26 @@ use std::sync::Arc;
 
 use crate::catalog::{ForeignKey, QualifiedName, Relation};
 use crate::names::quote_name;
+use crate::policy::format;
 use crate::policy::loader::Loader;
-use crate::policy::model::{Audience, Fragment, RowPolicy, TableId};
+use crate::policy::model::{Audience, Fragment, Hop, Join, RowPolicy, TableId};
 use crate::policy::reader::{Entry, Keys, Word};
 use crate::policy::rights::Rights;
+use crate::policy::source::Span;
 use crate::policy::yaml::{Value, Yaml};
-
-const KEYS: [&str; 12] = [
-    "applies_to",
-    "primary_table",
-    "where",
-    "constrain_primary",
-    "constrained",
-    "operations",
-    "not_exists",
-    "union",
-    "enabled",
-    "group",
-    "label",
-    "message",
-];
-
-/// A table in a policy's tree, with what makes one of its rows reachable.
-struct Hop<'y> {
-    name: Word<'y>,
-    table: TableId,
-    row: String,
-    condition: String,
-    is_primary: bool,
-}
 
 impl Loader<'_> {
     pub fn read_row_policies(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &KEYS);
-            let policy = self.row_policy(name, &keys);
-            let not_exists = self.reader.flag(keys.get("not_exists"), false);
+            let keys = self.reader.keys(yaml, format::POLICY);
+            let mut policy = self.row_policy(name, &keys);
             let problems = self.reader.problems.len();
-            let filtered = self.filtered_tables(name, &keys);
-            if filtered.is_empty() && self.reader.problems.len() == problems {
+            policy.hops = self.hops(name, &keys);
+            if policy.hops.iter().all(|it| !it.is_filtered) && self.reader.problems.len() == problems {
                 self.reader.error(name.span, format!("policy \"{}\" filters no table", name.text));
             }
-            for hop in filtered {
-                self.constrain(hop, not_exists);
+            for hop in policy.hops.iter().filter(|it| it.is_filtered) {
+                self.constrain(hop, policy.not_exists);
             }
             self.policy.row_policies.push(policy);
         }
@@ -61,8 +38,6 @@ impl Loader<'_> {
                 .error(empty.span, "the list of operations is empty")
                 .help("to switch a policy off, use \"enabled: false\"");
         }
-        self.reader.text(keys.get("group"));
-        self.reader.text(keys.get("label"));
         let applies_to = self.reader.required(keys, "applies_to", name).and_then(|yaml| self.audience(yaml));
         RowPolicy {
             name: name.text.to_owned(),
@@ -71,6 +46,12 @@ impl Loader<'_> {
             union: self.reader.text(keys.get("union")),
             enabled: self.reader.flag(keys.get("enabled"), true),
             message: self.reader.text(keys.get("message")),
+            not_exists: self.reader.flag(keys.get("not_exists"), false),
+            group: self.reader.text(keys.get("group")),
+            label: self.reader.text(keys.get("label")),
+            condition: keys.get("where").and_then(Yaml::scalar).map(|it| it.trim().to_owned()),
+            hops: Vec::new(),
+            span: name.span,
         }
     }
 
@@ -80,7 +61,7 @@ impl Loader<'_> {
         }
         let problems = self.reader.problems.len();
         if matches!(yaml.value, Value::Map(_)) {
-            let keys = self.reader.keys(yaml, &["role", "role_context", "context"]);
+            let keys = self.reader.keys(yaml, format::AUDIENCE);
             match (keys.get("role"), keys.get("role_context"), keys.get("context")) {
                 (roles @ Some(_), None, None) => {
                     let roles = self.reader.references(roles, "role", &self.policy.roles);
@@ -114,53 +95,55 @@ impl Loader<'_> {
         Some(Audience::RoleContext(context.text.to_owned()))
     }
 
-    fn filtered_tables<'y>(&mut self, policy: Word<'y>, keys: &Keys<'y>) -> Vec<Hop<'y>> {
+    fn hops(&mut self, policy: Word<'_>, keys: &Keys<'_>) -> Vec<Hop> {
         let name = self.reader.required(keys, "primary_table", policy).and_then(|yaml| self.reader.word(yaml));
         let table = name.and_then(|name| self.table(name));
         if keys.written("where").is_none() && keys.get("constrained").is_none() {
             self.reader.required(keys, "where", policy);
         }
-        let primary = name.zip(table).map(|(name, table)| {
+        let is_filtered = self.reader.flag(keys.get("constrain_primary"), true);
+        let mut hops = Vec::from_iter(name.zip(table).map(|(name, table)| {
             let condition = keys.written("where").and_then(|sql| self.fragment(table, sql, None));
-            let condition = condition.map_or_else(|| "true".to_owned(), |it| it.sql.clone());
-            Hop { name, table, row: self.table_name(table).name, condition, is_primary: true }
-        });
-        let mut filtered = Vec::new();
-        self.children(primary.as_ref(), keys.get("constrained"), &mut filtered);
-        if self.reader.flag(keys.get("constrain_primary"), true) {
-            filtered.extend(primary);
-        }
-        filtered
+            let matches = condition.map_or_else(|| "true".to_owned(), |it| it.sql.clone());
+            Hop { table, row: self.table_name(table).name, matches, join: None, is_filtered, span: name.span }
+        }));
+        self.children(hops.len().checked_sub(1), keys.get("constrained"), &mut hops);
+        hops
     }
 
     /// Goes on below a broken parent, to report what else is wrong.
-    fn children<'y>(&mut self, parent: Option<&Hop<'y>>, yaml: Option<&'y Yaml>, filtered: &mut Vec<Hop<'y>>) {
+    fn children(&mut self, parent: Option<usize>, yaml: Option<&Yaml>, hops: &mut Vec<Hop>) {
         for (name, node) in self.reader.entries(yaml) {
-            let keys = self.reader.keys(node, &["join", "filter", "constrained"]);
-            let hop = self.table(name).map(|table| self.hop(parent, name, table, keys.get("join")));
-            self.children(hop.as_ref(), keys.get("constrained"), filtered);
-            if self.reader.flag(keys.get("filter"), true) {
-                filtered.extend(hop);
-            }
+            let keys = self.reader.keys(node, format::CONSTRAINED);
+            let is_filtered = self.reader.flag(keys.get("filter"), true);
+            let position = self.table(name).map(|table| {
+                let parent = parent.and_then(|position| Some((position, hops.get(position)?)));
+                hops.push(Hop { is_filtered, ..self.hop(parent, name, table, keys.get("join")) });
+                hops.len() - 1
+            });
+            self.children(position, keys.get("constrained"), hops);
         }
     }
 
-    fn hop<'y>(&mut self, parent: Option<&Hop<'_>>, name: Word<'y>, table: TableId, join: Option<&Yaml>) -> Hop<'y> {
+    fn hop(&mut self, parent: Option<(usize, &Hop)>, name: Word<'_>, table: TableId, join: Option<&Yaml>) -> Hop {
         let own = self.table_name(table);
-        let mut hop = Hop { name, table, row: own.name.clone(), condition: "false".to_owned(), is_primary: false };
-        let Some(parent) = parent else { return hop };
+        let (row, matches) = (own.name.clone(), "false".to_owned());
+        let mut hop = Hop { table, row, matches, join: None, is_filtered: true, span: name.span };
+        let Some((position, parent)) = parent else { return hop };
         if parent.row == hop.row {
             hop.row = if parent.row == "child" { "row" } else { "child" }.to_owned();
         }
-        let Some(join_sql) = self.join(parent, &hop, join) else { return hop };
+        let Some((sql, columns)) = self.join(parent, &hop, join) else { return hop };
         let from = format!("{} AS {}", self.table_name(parent.table).to_sql(), quote_name(&parent.row));
-        let sql = format!("EXISTS (SELECT 1 FROM {from} WHERE {join_sql})");
-        self.probe(Fragment { sql, table: own, row: hop.row.clone() }, join.map_or(name.span, |it| it.span), None);
-        hop.condition = format!("EXISTS (SELECT 1 FROM {from} WHERE ({join_sql}) AND ({}))", parent.condition);
-        hop
+        let probe =
+            Fragment { sql: format!("EXISTS (SELECT 1 FROM {from} WHERE {sql})"), table: own, row: hop.row.clone() };
+        self.probe(probe, join.map_or(name.span, |it| it.span), None);
+        hop.matches = format!("EXISTS (SELECT 1 FROM {from} WHERE ({sql}) AND ({}))", parent.matches);
+        Hop { join: Some(Join { parent: position, sql, columns }), ..hop }
     }
 
-    fn join(&mut self, parent: &Hop<'_>, child: &Hop<'_>, join: Option<&Yaml>) -> Option<String> {
+    /// Its SQL, and its pairs of columns if it is written as such.
+    fn join(&mut self, parent: &Hop, child: &Hop, join: Option<&Yaml>) -> Option<(String, Vec<(String, String)>)> {
         let pairs = match join {
             Some(map @ Yaml { value: Value::Map(pairs), .. }) if !pairs.is_empty() => {
                 self.column_map(parent, child, map)?
@@ -173,17 +156,17 @@ impl Loader<'_> {
                         .help("write the join as { own_column: parent_column }");
                     return None;
                 }
-                return self.splice(sql);
+                return Some((self.splice(sql)?, Vec::new()));
             }
-            None => self.foreign_key(self.relation(parent.table)?, self.relation(child.table)?, child.name)?,
+            None => self.foreign_key(self.relation(parent.table)?, self.relation(child.table)?, child.span)?,
         };
         let (parent, child) = (quote_name(&parent.row), quote_name(&child.row));
         let equal =
             |(own, theirs): &(String, String)| format!("{parent}.{} = {child}.{}", quote_name(theirs), quote_name(own));
-        Some(pairs.iter().map(equal).collect::<Vec<_>>().join(" AND "))
+        Some((pairs.iter().map(equal).collect::<Vec<_>>().join(" AND "), pairs))
     }
 
-    fn column_map(&mut self, parent: &Hop<'_>, child: &Hop<'_>, map: &Yaml) -> Option<Vec<(String, String)>> {
+    fn column_map(&mut self, parent: &Hop, child: &Hop, map: &Yaml) -> Option<Vec<(String, String)>> {
         let mut pairs = Vec::new();
         for (own, theirs) in self.reader.entries(Some(map)) {
             let own = self.column(child.table, own);
@@ -193,7 +176,7 @@ impl Loader<'_> {
     }
 
     /// The one key from the child to the parent, or else the one the other way.
-    fn foreign_key(&mut self, parent: &Relation, child: &Relation, name: Word<'_>) -> Option<Vec<(String, String)>> {
+    fn foreign_key(&mut self, parent: &Relation, child: &Relation, span: Span) -> Option<Vec<(String, String)>> {
         let between = |from: &Relation, to: &Relation| -> Vec<ForeignKey> {
             from.foreign_keys.iter().filter(|key| key.references == to.oid).cloned().collect()
         };
@@ -217,23 +200,23 @@ impl Loader<'_> {
             ),
         };
         self.reader
-            .error(name.span, format!("{count} \"{}\" to \"{}\"", child.name, parent.name))
+            .error(span, format!("{count} \"{}\" to \"{}\"", child.name, parent.name))
             .help(format!("add {advice}"));
         None
     }
 
-    fn constrain(&mut self, hop: Hop<'_>, not_exists: bool) {
-        self.check_restrictable(hop.table, hop.name);
+    fn constrain(&mut self, hop: &Hop, not_exists: bool) {
+        self.check_restrictable(hop.table, hop.span);
         let table: QualifiedName = self.table_name(hop.table);
-        let sql = match (not_exists, hop.is_primary) {
-            (false, _) => hop.condition,
+        let sql = match (not_exists, hop.join.is_none()) {
+            (false, _) => hop.matches.clone(),
             // A row for which the condition is NULL does not match, so it stays visible.
-            (true, true) => format!("({}) IS NOT TRUE", hop.condition),
-            (true, false) => format!("NOT {}", hop.condition),
+            (true, true) => format!("({}) IS NOT TRUE", hop.matches),
+            (true, false) => format!("NOT {}", hop.matches),
         };
         let policy = self.policy.row_policies.len();
         if let Some((_, rules)) = self.policy.tables.get_index_mut(hop.table) {
-            rules.constraints.push((policy, Arc::new(Fragment { sql, table, row: hop.row })));
+            rules.constraints.push((policy, Arc::new(Fragment { sql, table, row: hop.row.clone() })));
         }
     }
 }

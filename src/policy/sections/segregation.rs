@@ -1,5 +1,6 @@
 //! `segregation`: duties that one person must not hold together.
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{RoleId, Segregation};
 use crate::policy::reader::{Entry, Word};
@@ -7,9 +8,9 @@ use crate::policy::reader::{Entry, Word};
 impl Loader<'_> {
     pub fn read_segregation(&mut self, entries: Vec<Entry<'_>>, users: &[Entry<'_>]) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["duties", "severity", "allow"]);
-            keys.get("severity")
-                .and_then(|it| self.reader.choice(it, "severity", &[("low", ()), ("medium", ()), ("high", ())]));
+            let keys = self.reader.keys(yaml, format::SEGREGATION);
+            let severities: Vec<_> = format::SEVERITIES.iter().map(|it| (*it, *it)).collect();
+            let severity = keys.get("severity").and_then(|it| self.reader.choice(it, "severity", &severities));
             let problems = self.reader.problems.len();
             let mut duties = self.reader.references(keys.get("duties"), "duty", &self.policy.duties);
             duties.sort_unstable();
@@ -17,7 +18,7 @@ impl Loader<'_> {
             if duties.len() < 2 && self.reader.problems.len() == problems {
                 self.reader.error(name.span, format!("\"{}\" needs two different duties", name.text));
             }
-            let mut rule = Segregation { duties, allow: Default::default() };
+            let mut rule = Segregation { duties, severity, allow: Default::default(), span: name.span };
             for (user, reason) in self.reader.entries(keys.get("allow")) {
                 // A token's user needs no entry.
                 if self.policy.tokens.is_none() && users.iter().all(|(it, _)| it.text != user.text) {
@@ -26,8 +27,8 @@ impl Loader<'_> {
                         .suggest(user.text, users.iter().map(|(it, _)| it.text));
                 } else if reason.is_null() {
                     self.reader.error(user.span, format!("the exception for \"{}\" needs a reason", user.text));
-                } else if self.reader.word(reason).is_some() {
-                    rule.allow.insert(user.text.to_owned());
+                } else if let Some(reason) = self.reader.text(Some(reason)) {
+                    rule.allow.insert(user.text.to_owned(), reason);
                 }
             }
             self.policy.segregation.insert(name.text.to_owned(), rule);

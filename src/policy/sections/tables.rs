@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{Protection, TableId};
 use crate::policy::reader::{Entry, Word};
@@ -11,7 +12,7 @@ impl Loader<'_> {
     pub fn read_tables(&mut self, entries: Vec<Entry<'_>>) {
         let mut seen = HashSet::new();
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["checked", "fields", "company", "valid_time"]);
+            let keys = self.reader.keys(yaml, format::TABLE);
             let Some(table) = self.table(name) else { continue };
             if !seen.insert(table) {
                 self.reader.error(name.span, format!("duplicate entry for table \"{}\"", self.table_name(table)));
@@ -21,7 +22,7 @@ impl Loader<'_> {
                 rules.unchecked = checked.others();
             }
             if ["fields", "company", "valid_time"].iter().any(|key| keys.get(key).is_some()) {
-                self.check_restrictable(table, name);
+                self.check_restrictable(table, name.span);
             }
             let company =
                 keys.written("company").and_then(|it| self.reader.word(it)).and_then(|it| self.column(table, it));
@@ -38,7 +39,7 @@ impl Loader<'_> {
     fn protect(&mut self, table: TableId, field: Word<'_>, mode: &Yaml) -> Option<()> {
         let column = self.column(table, field);
         let protection = if matches!(mode.value, Value::Map(_)) {
-            let keys = self.reader.keys(mode, &["mask"]);
+            let keys = self.reader.keys(mode, format::MASK);
             let mask = self.reader.required(&keys, "mask", field)?;
             Protection::Mask(self.fragment(table, mask, Some(column.as_ref()?))?)
         } else if let Some(word) =

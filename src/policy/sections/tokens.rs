@@ -2,17 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{KeySource, Tokens};
 use crate::policy::reader::{Keys, Word};
 use crate::policy::yaml::Yaml;
 
-const KEYS: [&str; 8] =
-    ["issuer", "audience", "jwks_file", "jwks_url", "secret_env", "user_claim", "groups_claim", "attributes"];
-
 impl Loader<'_> {
     pub fn read_tokens(&mut self, yaml: &Yaml) {
-        let keys = self.reader.keys(yaml, &KEYS);
+        let keys = self.reader.keys(yaml, format::TOKENS);
         let section = Word { text: "tokens", span: yaml.span };
         let [issuer, audience] = ["issuer", "audience"].map(|key| {
             let value = self.reader.required(&keys, key, section);

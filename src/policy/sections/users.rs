@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{ActAs, Holding, User};
 use crate::policy::password::{Credential, Verifier};
@@ -12,8 +13,7 @@ impl Loader<'_> {
     pub fn read_users(&mut self, entries: Vec<Entry<'_>>) {
         let names: HashSet<&str> = entries.iter().map(|(name, _)| name.text).collect();
         for (name, yaml) in &entries {
-            let keys =
-                self.reader.keys(yaml, &["password", "password_env", "roles", "attributes", "act_as", "may_set"]);
+            let keys = self.reader.keys(yaml, format::USER);
             let user = User {
                 span: name.span,
                 credential: self.credential(&keys),
@@ -28,7 +28,7 @@ impl Loader<'_> {
 
     pub fn read_groups(&mut self, entries: Vec<Entry<'_>>) {
         for (name, yaml) in entries {
-            let keys = self.reader.keys(yaml, &["roles", "members"]);
+            let keys = self.reader.keys(yaml, format::GROUP);
             let roles = self.held_roles(keys.get("roles"));
             for member in self.reader.references(keys.get("members"), "user", &self.policy.users) {
                 if let Some((_, user)) = self.policy.users.get_index_mut(member) {
@@ -47,7 +47,7 @@ impl Loader<'_> {
     fn holding(&mut self, yaml: &Yaml) -> Option<Holding> {
         let (name, companies) = match &yaml.value {
             Value::Map(_) => {
-                let keys = self.reader.keys(yaml, &["role", "companies"]);
+                let keys = self.reader.keys(yaml, format::HOLDING);
                 (
                     self.reader.required(&keys, "role", Word { text: "roles", span: yaml.span })?,
                     keys.written("companies"),

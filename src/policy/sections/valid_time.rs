@@ -1,17 +1,14 @@
 //! `time_zone`, and `valid_time` on tables and on roles.
 
-use std::sync::Arc;
-
 use jiff::tz::TimeZone;
 
 use crate::catalog::oids;
 use crate::names::{quote_name, quote_text};
+use crate::policy::format;
 use crate::policy::loader::Loader;
-use crate::policy::model::{Fragment, Role, TableId};
+use crate::policy::model::{Fragment, Periods, Role, TableId};
 use crate::policy::reader::Word;
 use crate::policy::yaml::Yaml;
-
-const PERIODS: [&str; 3] = ["past", "current", "future"];
 
 impl Loader<'_> {
     pub fn read_time_zone(&mut self, yaml: Option<&Yaml>) -> TimeZone {
@@ -28,17 +25,15 @@ impl Loader<'_> {
         })
     }
 
-    /// The conditions for past, current and future rows.
-    pub fn periods(&mut self, table: TableId, name: Word<'_>, yaml: &Yaml) -> Option<[Arc<Fragment>; 3]> {
-        let keys = self.reader.keys(yaml, &["from", "to", "key"]);
-        for column in self.reader.words(keys.get("key")) {
-            self.column(table, column);
-        }
+    pub fn periods(&mut self, table: TableId, name: Word<'_>, yaml: &Yaml) -> Option<Periods> {
+        let keys = self.reader.keys(yaml, format::VALID_TIME);
+        let key = self.reader.words(keys.get("key")).into_iter().filter_map(|it| self.column(table, it)).collect();
         let [from, to] = ["from", "to"].map(|key| {
             let column = self.reader.required(&keys, key, Word { text: "valid_time", ..name })?;
             self.bound(table, column)
         });
-        let ((from, from_now), (to, to_now)) = (from?, to?);
+        let ((start, from_now), (end, to_now)) = (from?, to?);
+        let (from, to) = (quote_name(&start), quote_name(&end));
         let is_not_past = format!("({to} IS NULL OR {to} > {to_now})");
         let conditions = [
             format!("{to} <= {to_now}"),
@@ -46,11 +41,9 @@ impl Loader<'_> {
             format!("{is_not_past} AND {from} > {from_now}"),
         ];
         let table = self.table_name(table);
-        Some(
-            conditions.map(|sql| {
-                self.probe(Fragment { sql, row: table.name.clone(), table: table.clone() }, yaml.span, None)
-            }),
-        )
+        let conditions = conditions
+            .map(|sql| self.probe(Fragment { sql, row: table.name.clone(), table: table.clone() }, yaml.span, None));
+        Some(Periods { conditions, from: start, to: end, key, span: yaml.span })
     }
 
     /// The column, and the present moment in its type.
@@ -71,14 +64,14 @@ impl Loader<'_> {
                 return None;
             }
         };
-        Some((quote_name(&column), now))
+        Some((column, now))
     }
 
     /// Each period that the role names gets its level for all that the role gives.
     pub fn limit_periods(&mut self, yaml: Option<&Yaml>, role: &mut Role) {
         let Some(yaml) = yaml else { return };
-        let keys = self.reader.keys(yaml, &PERIODS);
-        let levels = PERIODS.map(|period| keys.written(period).map(|it| self.reader.rights(it)));
+        let keys = self.reader.keys(yaml, format::PERIODS);
+        let levels = ["past", "current", "future"].map(|period| keys.written(period).map(|it| self.reader.rights(it)));
         for limits in
             role.grants.dated.values_mut().flatten().map(|(_, limits)| limits).chain([&mut role.period_limits])
         {

@@ -166,7 +166,9 @@ impl Session {
         let cursor =
             std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
         let owners = cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.access));
-        if owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity) {
+        if self.proxy.options.shadow
+            || owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity)
+        {
             return Ok(());
         }
         Err(access

@@ -7,6 +7,7 @@ use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::{Standing, UserValues};
 use super::{LONG_STATEMENT, Session, Step, Stop, Wait};
 use crate::access::{Access, Values};
+use crate::audit::Subject;
 use crate::catalog::{Oid, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::policy::Placeholder;
@@ -28,6 +29,11 @@ impl Statement {
     pub fn new(sql: String, types: Vec<Oid>) -> Self {
         Self { sql, types, described: OnceLock::new(), last: Mutex::new(None) }
     }
+
+    /// How many the client binds.
+    fn parameters(&self, plan: &Plan) -> usize {
+        plan.findings.parameters.max(self.types.len())
+    }
 }
 
 /// A statement as the server is to get it.
@@ -39,6 +45,7 @@ struct Bound {
     added: Vec<Vec<u8>>,
     /// For a staged COPY: the statement before it and those after.
     steps: Vec<ServerSql>,
+    subject: Option<Arc<Subject>>,
 }
 
 pub struct Portal {
@@ -46,6 +53,12 @@ pub struct Portal {
     bound: Arc<Bound>,
     /// Until its first Execute.
     changes: Option<Vec<Change>>,
+}
+
+impl Portal {
+    pub fn subject(&self) -> Option<&Subject> {
+        self.bound.subject.as_deref()
+    }
 }
 
 impl Session {
@@ -56,14 +69,17 @@ impl Session {
             self.statements.remove(parse.name);
         }
         let statement = Arc::new(Statement::new(standing.encoding.decode(parse.sql)?.into_owned(), parse.types));
-        let key = match self.outline(&standing, &statement) {
-            Ok(bound) => bound.key,
+        let (key, reply) = match self.outline(&standing, &statement) {
+            Ok(bound) => (Arc::clone(&bound.key), self.reply_about(Awaits::Parse, &bound, &standing)),
             // Rights count at Bind, by when the end user may be another.
             Err(error)
                 if matches!(error.code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_AUTHORIZATION)
                     && !parse.name.is_empty() =>
             {
-                Arc::new(StatementKey::new(housekeeping::nothing(), Vec::new(), String::new()))
+                (
+                    Arc::new(StatementKey::new(housekeeping::nothing(), Vec::new(), String::new())),
+                    Reply::to(Awaits::Parse),
+                )
             }
             Err(error) => return Err(error.into()),
         };
@@ -71,8 +87,15 @@ impl Session {
         let undo = self.add_statement(parse.name, statement)?;
         // Parsing again reports the statement's errors now, and replaces a plan that a migration has made stale.
         let undo = if parse.name.is_empty() { Vec::new() } else { vec![undo] };
-        self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..Reply::to(Awaits::Parse) });
+        self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..reply });
         Ok(())
+    }
+
+    fn reply_about(&self, awaits: Awaits, bound: &Bound, standing: &Standing) -> Reply {
+        Reply {
+            recording: self.recording(bound.subject.as_ref()),
+            ..Reply::to(awaits).about(&bound.plan, &standing.access)
+        }
     }
 
     pub(super) fn add_statement(&mut self, name: &[u8], statement: Arc<Statement>) -> SqlResult<Undo> {
@@ -99,7 +122,7 @@ impl Session {
     /// Enough to parse and describe the statement, which needs none of the user's values.
     fn outline(&self, standing: &Standing, statement: &Statement) -> SqlResult<Bound> {
         let rewritten = self.plan(standing, &statement.sql, &statement.types, true, &[])?;
-        let parameters = rewritten.plan.findings.parameters.max(statement.types.len());
+        let parameters = statement.parameters(&rewritten.plan);
         let sql = if takes_values_as_parameters(&rewritten.plan, parameters) {
             rewritten.with_parameters(parameters)?
         } else {
@@ -108,8 +131,18 @@ impl Session {
         if !rewritten.plan.findings.columns.is_empty() {
             statement.described.get_or_init(|| Arc::clone(&rewritten.plan));
         }
-        let key = Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone()));
-        Ok(Bound { plan: rewritten.plan, key, parameters, added: Vec::new(), steps: Vec::new() })
+        Ok(self.bound_to(sql, standing, statement, rewritten.plan))
+    }
+
+    fn bound_to(&self, sql: ServerSql, standing: &Standing, statement: &Statement, plan: Arc<Plan>) -> Bound {
+        Bound {
+            key: Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone())),
+            parameters: statement.parameters(&plan),
+            added: Vec::new(),
+            steps: Vec::new(),
+            subject: self.subject(standing, &statement.sql, Some(&plan.findings)),
+            plan,
+        }
     }
 
     fn bound(&self, standing: &Arc<Standing>, statement: &Statement, trusts_patterns: bool) -> Step<Arc<Bound>> {
@@ -143,7 +176,7 @@ impl Session {
         values: &UserValues,
     ) -> SqlResult<Bound> {
         let plan = Arc::clone(&rewritten.plan);
-        let parameters = plan.findings.parameters.max(statement.types.len());
+        let parameters = statement.parameters(&plan);
         let (mut added, mut steps) = (Vec::new(), Vec::new());
         let sql = if let Some(reset) = self.reset_statement(&plan, &self.changes(&plan, |_| Ok(None))?) {
             reset
@@ -161,13 +194,7 @@ impl Session {
                 .map(|it| it.with_values(values, &[]))
                 .collect::<SqlResult<_>>()?;
         }
-        Ok(Bound {
-            key: Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone())),
-            plan,
-            parameters,
-            added,
-            steps,
-        })
+        Ok(Bound { added, steps, ..self.bound_to(sql, standing, statement, plan) })
     }
 
     pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
@@ -192,14 +219,14 @@ impl Session {
             return Err(SqlError::new(sqlstate::PROTOCOL_VIOLATION, message).into());
         }
         let changes = self.changes(&bound.plan, |number| parameter_text(&bind, &statement, &standing, number))?;
-        let name = self.prepared(&standing, &bound.key, bind.statement.is_empty())?;
+        let name = self.prepared(&standing, &bound, bind.statement.is_empty())?;
         bind.write(
             &mut self.to_server,
             name.as_bytes(),
             &bound.added,
             bound.plan.findings.check_column == CheckColumn::AfterOthers,
         );
-        let mut reply = Reply::to(Awaits::Bind).about(&bound.plan, &standing.access);
+        let mut reply = self.reply_about(Awaits::Bind, &bound, &standing);
         let old = self.portals.insert(
             bind.portal.to_vec(),
             Portal { access: Arc::clone(&standing.access), bound, changes: Some(changes) },
@@ -212,8 +239,8 @@ impl Session {
     }
 
     /// The statement's name on the server, after parsing it there if need be.
-    fn prepared(&mut self, standing: &Standing, key: &Arc<StatementKey>, is_unnamed: bool) -> SqlResult<Arc<str>> {
-        let statements = &mut self.server().statements;
+    fn prepared(&mut self, standing: &Standing, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
+        let (key, statements) = (&bound.key, &mut self.server().statements);
         let known = if is_unnamed {
             statements.unnamed.as_ref().filter(|it| *it == key).map(|_| Arc::default())
         } else {
@@ -222,7 +249,8 @@ impl Session {
         match known {
             Some(name) => Ok(name),
             None => {
-                Ok(self.send_parse(key, &standing.encoding.encode(&key.sql)?, is_unnamed, Reply::hidden(Awaits::Parse)))
+                let reply = Reply { shown: Shown::Nothing, ..self.reply_about(Awaits::Parse, bound, standing) };
+                Ok(self.send_parse(key, &standing.encoding.encode(&key.sql)?, is_unnamed, reply))
             }
         }
     }
@@ -257,7 +285,7 @@ impl Session {
             return Err(Stop::Wait(Wait::Thread));
         }
         let bound = self.outline(&standing, &statement)?;
-        let name = self.prepared(&standing, &bound.key, name.is_empty())?;
+        let name = self.prepared(&standing, &bound, name.is_empty())?;
         frontend::describe(&mut self.to_server, kind, name.as_bytes());
         let parameters = if bound.plan.sql.placeholders.is_empty() { MAX_PARAMETERS } else { bound.parameters };
         self.expect(Reply { parameters, ..Reply::to(Awaits::Description).about(&bound.plan, &standing.access) });
@@ -267,12 +295,11 @@ impl Session {
     pub(super) fn execute(&mut self, mut body: Fields<'_>) -> Step {
         let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
         let standing = self.standing()?;
-        let mut reply = Reply::to(Awaits::Execute);
         let Some(portal) = self.portals.get_mut(name) else {
             // A cursor, or a portal that the server will say does not exist.
             self.check_owner(name, &standing.access)?;
             frontend::execute(&mut self.to_server, name, row_limit);
-            self.expect(reply);
+            self.expect(Reply::to(Awaits::Execute));
             return Ok(());
         };
         let (bound, changes) = (Arc::clone(&portal.bound), portal.changes.take());
@@ -286,9 +313,9 @@ impl Session {
             }
             changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))
         });
-        reply.undo = applied
+        let undo = applied
             .inspect_err(|_| self.portals.get_mut(name).into_iter().for_each(|it| it.changes.clone_from(&changes)))?;
-        reply = reply.about(&bound.plan, &standing.access);
+        let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &standing) };
         if let Some((before, after)) = bound.steps.split_first() {
             self.stage_copy(before, after, &reply, standing.encoding)?;
             reply.shown = Shown::HoldingTag;

@@ -6,6 +6,7 @@
 mod copy;
 mod effects;
 mod extended;
+mod recording;
 mod replies;
 mod responses;
 mod settings;
@@ -196,13 +197,17 @@ impl Session {
     }
 
     /// Tells the client of the values that differ from what it knows.
-    pub fn report(&mut self, parameters: &Arc<Parameters>) {
-        if !Arc::ptr_eq(&self.reported, parameters) {
-            for (name, value) in parameters.iter().filter(|(name, value)| self.reported.get(*name) != Some(value)) {
-                backend::parameter_status(&mut self.to_client, name, value);
-            }
-            self.reported = Arc::clone(parameters);
+    pub fn report(&mut self, parameters: &mut Arc<Parameters>) {
+        if Arc::ptr_eq(&self.reported, parameters) {
+            return;
+        } else if self.reported == *parameters {
+            // Sharing one copy spares the comparison next time.
+            return *parameters = Arc::clone(&self.reported);
         }
+        for (name, value) in parameters.iter().filter(|(name, value)| self.reported.get(*name) != Some(value)) {
+            backend::parameter_status(&mut self.to_client, name, value);
+        }
+        self.reported = Arc::clone(parameters);
     }
 
     /// Gives up the server connection's state, with the settings that it now has.
@@ -249,7 +254,9 @@ impl Session {
             };
             match outcome {
                 Ok(()) => {}
-                Err(Stop::Refuse(error)) => self.refuse(tag, error),
+                Err(Stop::Refuse(error)) => {
+                    self.refuse(tag, Fields(input.get(HEADER_BYTES..size).unwrap_or_default()), error)
+                }
                 Err(Stop::Wait(wait)) => return Ok(wait),
                 Err(Stop::Fatal(error)) => return Err(error),
             }
@@ -293,6 +300,10 @@ impl Session {
                 let error = SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot read the database's schema");
                 return Err(error.with_hint("The proxy's log has the cause.").into());
             }
+            _ if self.proxy.audit_is_failing() => {
+                let error = SqlError::new(sqlstate::IO_ERROR, "rowgate cannot write its audit log");
+                return Err(error.with_hint("The proxy's log has the cause.").into());
+            }
             b'Q' => self.query(body)?,
             b'F' => self.function_call(body)?,
             _ => {
@@ -327,12 +338,14 @@ impl Session {
     }
 
     /// The server is sent a statement that fails, so that the refusal comes in order and aborts the transaction.
-    fn refuse(&mut self, tag: u8, error: SqlError) {
+    fn refuse(&mut self, tag: u8, body: Fields<'_>, error: SqlError) {
         let is_simple = matches!(tag, b'Q' | b'F');
         if self.is_skipping {
             return;
         }
-        self.log_refusal(&error);
+        // Brings the end user up to date for the record.
+        let _ = self.standing();
+        self.record_refusal(self.statement_in(tag, body).as_deref(), &error);
         if self.server.is_none() {
             let encoding = self.encoding();
             backend::error(&mut self.to_client, "ERROR", &error, encoding);
@@ -352,12 +365,6 @@ impl Session {
             self.replies.push_back(Reply::refusal(Awaits::Parse, error));
             (self.is_skipping, self.is_batch_open) = (true, true);
         }
-    }
-
-    /// Other messages can quote the statement, and with it a secret.
-    fn log_refusal(&self, error: &SqlError) {
-        let reason = (error.code == sqlstate::INSUFFICIENT_PRIVILEGE).then_some(error.message.as_str());
-        tracing::info!(client = self.id, login = ?self.login, sqlstate = error.code, reason, "refused");
     }
 
     fn server(&mut self) -> &mut ServerState {

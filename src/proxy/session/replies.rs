@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Session;
 use super::effects::Cursor;
 use super::extended::{Portal, Statement};
+use super::recording::Recording;
 use super::settings::Settings;
 use crate::access::Access;
 use crate::error::SqlError;
@@ -44,6 +45,9 @@ pub struct Reply {
     /// It replaces the error that the server is about to raise.
     pub refusal: Option<Box<SqlError>>,
     pub undo: Vec<Undo>,
+    pub recording: Option<Box<Recording>>,
+    /// How many have gone to the client so far.
+    pub rows: u64,
 }
 
 /// How to take back a change if its message fails or is skipped.
@@ -60,7 +64,17 @@ pub enum Undo {
 
 impl Reply {
     pub fn to(awaits: Awaits) -> Self {
-        Self { awaits, shown: Shown::All, plan: None, access: None, parameters: 0, refusal: None, undo: Vec::new() }
+        Self {
+            awaits,
+            shown: Shown::All,
+            plan: None,
+            access: None,
+            parameters: 0,
+            refusal: None,
+            undo: Vec::new(),
+            recording: None,
+            rows: 0,
+        }
     }
 
     pub fn hidden(awaits: Awaits) -> Self {
@@ -69,6 +83,11 @@ impl Reply {
 
     pub fn refusal(awaits: Awaits, error: SqlError) -> Self {
         Self { refusal: Some(Box::new(error)), ..Self::to(awaits) }
+    }
+
+    /// A staged COPY takes several statements, and the client's ends with the last.
+    pub fn ends_statement(&self) -> bool {
+        matches!(self.shown, Shown::All | Shown::HeldTag)
     }
 
     pub fn about(self, plan: &Arc<Plan>, access: &Arc<Access>) -> Self {

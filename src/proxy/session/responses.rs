@@ -6,8 +6,10 @@ use bytes::{Buf, BytesMut};
 
 use super::Session;
 use super::copy::CopyIn;
+use super::recording::Ending;
 use super::replies::{Awaits, Reply, Shown};
 use crate::access::Access;
+use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::{CheckColumn, Effect};
 use crate::wire::backend::{self, Report};
@@ -39,12 +41,13 @@ impl Session {
                 .replies
                 .front()
                 .is_some_and(|it| it.shown == Shown::All && it.check_column() == CheckColumn::Absent);
-            let mut run = self.server_rest;
+            let (mut run, mut rows) = (self.server_rest, 0);
             while let Some((b'D' | b'd', size)) =
                 wire::header(input.get(run..).unwrap_or_default())?.filter(|_| is_plain)
             {
-                run += size;
+                (run, rows) = (run + size, rows + 1);
             }
+            self.replies.front_mut().into_iter().for_each(|it| it.rows += rows);
             let arrived = run.min(input.len());
             self.to_client.extend_from_slice(input.get(..arrived).unwrap_or_default());
             input.advance(arrived);
@@ -74,7 +77,7 @@ impl Session {
             _ => {}
         }
         let reply = self.replies.front().ok_or_else(|| out_of_step(tag))?;
-        let (is_shown, out) = (reply.shown == Shown::All, &mut self.to_client);
+        let (is_shown, out, whole) = (reply.shown == Shown::All, &mut self.to_client, body);
         let (forward, is_last) = match (tag, reply.awaits) {
             (b'1', Awaits::Parse) | (b'2', Awaits::Bind) | (b'3', Awaits::Close) | (b'n', Awaits::Description) => {
                 (is_shown, true)
@@ -105,8 +108,11 @@ impl Session {
             (b'Z', Awaits::Ready) => self.ready(body.byte()?),
             _ => return Err(out_of_step(tag)),
         };
-        if is_last {
-            self.replies.pop_front();
+        if is_last
+            && let Some(reply) = self.replies.pop_front().filter(|it| it.recording.is_some() && it.ends_statement())
+        {
+            let own = if reply.shown == Shown::HeldTag { &self.copy.held_tag } else { whole.0 };
+            self.record_success(&reply, (tag == b'C').then(|| own.strip_suffix(b"\0").unwrap_or(own)));
         }
         Ok(forward)
     }
@@ -182,6 +188,10 @@ impl Session {
                 .inspect(|it| self.log_refusal(it)),
             _ => None,
         };
+        if let Some(reply) = culprit {
+            let outcome = if own.is_some() { Outcome::Refused } else { Outcome::Error };
+            self.record(reply, outcome, &Ending { sqlstate: Some(&code), refusal: own.as_ref(), rows: None });
+        }
         match own {
             Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
             None => filtered_report(report, access, encoding).write(&mut self.to_client, b'E'),

@@ -14,12 +14,14 @@ impl Session {
         let encoding = self.standing()?.encoding;
         let text = encoding.decode(text)?;
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
-        let mut outcome = rewrite::split(&text)?
-            .into_iter()
-            .try_for_each(|statement| self.add_to_query(statement, &mut sql, &mut replies));
+        let mut last = "";
+        let mut outcome = rewrite::split(&text)?.into_iter().try_for_each(|statement| {
+            last = statement;
+            self.add_to_query(statement, &mut sql, &mut replies)
+        });
         if let Err(Stop::Refuse(error)) = outcome {
             // The statements before it run, as they would before any other error.
-            self.log_refusal(&error);
+            self.record_refusal(Some(last), &error);
             sql.append(housekeeping::refusal());
             replies.push(Reply::refusal(Awaits::Statement, error));
             outcome = Ok(());
@@ -54,11 +56,13 @@ impl Session {
                 (drop?, Shown::HeldTag),
             ];
         }
+        let subject = self.subject(&standing, statement, Some(&plan.findings));
         let mut undo = self.apply(plan, &changes, &standing)?;
         for (step, shown) in steps {
             sql.append(step);
             replies.push(Reply {
                 shown,
+                recording: self.recording(subject.as_ref()),
                 undo: std::mem::take(&mut undo),
                 ..Reply::to(Awaits::Statement).about(plan, &standing.access)
             });

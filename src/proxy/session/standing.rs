@@ -26,6 +26,8 @@ pub struct Standing {
     expires: Option<SystemTime>,
     /// Why there is no end user. The client can then only change its settings or end its transaction.
     problem: Option<SqlError>,
+    /// In shadow mode: the access and the problem that would have counted.
+    pub shadowed: Option<(Arc<Access>, Option<SqlError>)>,
 }
 
 impl Standing {
@@ -87,18 +89,22 @@ impl Session {
     fn resolve(&self, rules: Arc<Rules>) -> Step<Standing> {
         self.check_login(&rules).map_err(Stop::Fatal)?;
         let settings = Arc::clone(self.settings.current());
-        let (identity, expires, problem) = match self.identity(&rules, &settings) {
+        let (identity, expires, mut problem) = match self.identity(&rules, &settings) {
             Ok((identity, expires)) => (identity, expires, None),
             // Keys can arrive later, so the question is asked again.
             Err(Stop::Refuse(error)) => (Identity::nobody(&self.login), Some(SystemTime::UNIX_EPOCH), Some(error)),
             Err(other) => return Err(other),
         };
+        let mut access = Arc::new(Access::new(rules, identity));
+        let lifted = self.proxy.options.shadow.then(|| Arc::new(access.lifted()));
+        let shadowed = lifted.map(|it| (std::mem::replace(&mut access, it), problem.take()));
         let get = |name: &str| settings.get(name).map(String::as_str);
         Ok(Standing {
-            path: SearchPath::new(&rules.catalog, get("search_path")),
+            path: SearchPath::new(&access.rules.catalog, get("search_path")),
             encoding: get("client_encoding").map_or(Ok(Encoding::Utf8), Encoding::named)?,
             reading: ["timezone", "datestyle", "intervalstyle", "search_path"].into_iter().filter_map(get).collect(),
-            access: Arc::new(Access::new(rules, identity)),
+            access,
+            shadowed,
             settings,
             expires,
             problem,
@@ -133,7 +139,7 @@ impl Session {
     pub(super) fn check_own_settings(&mut self, changed: &[String]) -> Step {
         let standing = self.standing()?;
         let policy = &standing.access.rules.policy;
-        for name in changed {
+        for name in changed.iter().filter(|_| standing.shadowed.is_none()) {
             let Some(own) = name.strip_prefix("rowgate.") else { continue };
             identity::check_setting_exists(policy, own)?;
             // Unsetting is always allowed, since it may be the way out of a problem.

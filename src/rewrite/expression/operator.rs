@@ -8,6 +8,7 @@ use crate::catalog::{Oid, Operator, SearchPath, TypeKind, Volatility, oids};
 use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build::{self, HANDLED};
 use crate::rewrite::facts::{Collated, Facts, Type, Varies};
+use crate::rewrite::needs::Need;
 use crate::rewrite::walker::{Author, Walker};
 
 /// An operator with its operands, the left one first. A list on the right counts item by item.
@@ -314,7 +315,7 @@ impl<'a> Walker<'a> {
     }
 
     /// The parameters to look at when they are bound. None if the pattern cannot be shown to be safe.
-    fn pattern_parameters(&self, pattern: &Node) -> Option<Vec<usize>> {
+    fn pattern_parameters(&mut self, pattern: &Node) -> Option<Vec<usize>> {
         if let Some(text) = build::as_text(pattern) {
             return safe_list::is_safe_pattern(text.as_bytes()).then(Vec::new);
         }
@@ -323,7 +324,9 @@ impl<'a> Walker<'a> {
                 self.request.parameter_types.get(number.wrapping_sub(1)),
                 None | Some(&(0 | oids::UNKNOWN | oids::TEXT | oids::VARCHAR))
             );
-            return (is_text && self.request.trusts_patterns && self.author == Author::Client).then(|| vec![number]);
+            // Another use could give it a type that cuts it short, as `name` does.
+            let is_trusted = self.request.trusts_patterns && !self.needs.has(Need::DistrustParameter(number));
+            return (is_text && is_trusted && self.author == Author::Client).then(|| vec![number]);
         }
         match &pattern.node {
             Some(NodeEnum::AExpr(joined)) if build::as_words(&joined.name) == ["||"] => {

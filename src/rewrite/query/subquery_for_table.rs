@@ -42,6 +42,7 @@ impl<'a> Walker<'a> {
     ) -> SqlResult<Item<'a>> {
         let Restricted { relation, access, operations, expansion, columns } = table;
         let passes = self.restricted_by(relation, &access.restrictions(operations));
+        self.choose_breadth(relation, &passes)?;
         let is_barrier_view = relation.view.as_ref().is_some_and(|it| it.security_barrier);
         // What the catalog's filter leaves out is no secret.
         let filters = (passes != Predicate::Always || is_barrier_view) && !relation.is_system();

@@ -13,6 +13,7 @@ use crate::policy::Operation::{Insert, Select, Update};
 use crate::rewrite::build;
 use crate::rewrite::expression::unknown_kind;
 use crate::rewrite::fragment::Form;
+use crate::rewrite::lookup::Breadth;
 use crate::rewrite::query::own_columns;
 use crate::rewrite::scope::{Column, Item};
 use crate::rewrite::walker::{Place, Walker};
@@ -23,6 +24,10 @@ impl<'a> Walker<'a> {
         let is_upsert =
             insert.on_conflict_clause.as_ref().is_some_and(|it| it.action() == pb::OnConflictAction::OnconflictUpdate);
         let operations: &[_] = if is_upsert { &[Insert, Update] } else { &[Insert] };
+        let source = insert.select_stmt.as_ref().and_then(|it| it.node.as_ref());
+        if matches!(source, Some(NodeEnum::SelectStmt(rows)) if rows.values_lists.len() == 1) {
+            self.level().breadth = Breadth::OneRow;
+        }
         let target = self.target(&mut insert.relation, operations, &[])?;
         let columns = match &mut insert.select_stmt {
             Some(source) => self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| {

@@ -88,6 +88,8 @@ impl<'a> Walker<'a> {
         let (views, relation) = self.table_under_views(named)?;
         self.named_view = Some(named.oid);
         let access = self.access.table_under(relation, self.named_view)?;
+        let reach = self.restricted_by(relation, &access.restrictions(reach));
+        self.choose_breadth(relation, &reach)?;
         let id = self.item_names.len();
         let own_name = table.alias.as_ref().map_or(&table.relname, |it| &it.aliasname);
         // The printer writes no AS before the alias, so `set` would read as the keyword.
@@ -96,7 +98,7 @@ impl<'a> Walker<'a> {
         }
         let item = self.new_item(&mut table.alias, &named.name.name);
         (table.schemaname, table.relname) = (relation.name.schema.clone(), relation.name.name.clone());
-        let (row, reach) = (item.printed.clone(), self.restricted_by(relation, &access.restrictions(reach)));
+        let row = item.printed.clone();
         let passes = self.predicate_sql(&reach, &row, Form::Value)?;
         let source = self.add_source(relation, SourceKind::Target(passes), reach != Predicate::Always);
         let mut target = Target { named, relation, row, access, source, views, reach, seen: Seen::default(), item };

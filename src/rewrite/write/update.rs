@@ -6,7 +6,7 @@ use super::Returned;
 use super::checks::all_of;
 use super::target::Target;
 use crate::error::{SqlError, SqlResult};
-use crate::policy::Operation::{self, Delete, Select, Update};
+use crate::policy::Operation::{self, Delete, Update};
 use crate::rewrite::build::{self, Slot};
 use crate::rewrite::fragment::Form;
 use crate::rewrite::guard::Clause;
@@ -15,7 +15,10 @@ use crate::rewrite::walker::Walker;
 impl<'a> Walker<'a> {
     pub(super) fn update(&mut self, update: &mut pb::UpdateStmt) -> SqlResult<Returned> {
         self.with_clause(&mut update.with_clause)?;
-        let target = self.target(&mut update.relation, &[Update], &[Select, Update])?;
+        if update.from_clause.is_empty() {
+            self.note_pinned_columns(&update.where_clause);
+        }
+        let target = self.target(&mut update.relation, &[Update], Update.reaching())?;
         let old_row_checks = self.chosen_rows(&target, Update, &mut update.from_clause, &mut update.where_clause)?;
         self.assignments(&mut update.target_list, &target, old_row_checks)?;
         let columns = self.returning(&mut update.returning_clause, &target)?;
@@ -25,7 +28,10 @@ impl<'a> Walker<'a> {
 
     pub(super) fn delete(&mut self, delete: &mut pb::DeleteStmt) -> SqlResult<Returned> {
         self.with_clause(&mut delete.with_clause)?;
-        let target = self.target(&mut delete.relation, &[Delete], &[Select, Delete])?;
+        if delete.using_clause.is_empty() {
+            self.note_pinned_columns(&delete.where_clause);
+        }
+        let target = self.target(&mut delete.relation, &[Delete], Delete.reaching())?;
         let old_row_checks = self.chosen_rows(&target, Delete, &mut delete.using_clause, &mut delete.where_clause)?;
         let columns = self.returning(&mut delete.returning_clause, &target)?;
         self.reads_target(&target)?;
@@ -46,7 +52,7 @@ impl<'a> Walker<'a> {
             if target.is_view() {
                 return Err(SqlError::unsupported("WHERE CURRENT OF on a view"));
             }
-            let demands = self.demands(target, operation, &[Select, operation], "current");
+            let demands = self.demands(target, operation, operation.reaching(), "current");
             return self.checks_on(demands, &target.row);
         }
         self.condition(condition, Clause::Filter)?;

@@ -1,0 +1,317 @@
+//! Who gains or loses what between two policies, down to the number of real rows.
+
+use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+use serde::Serialize;
+use tokio_postgres::Client;
+
+use super::effective::{self, Table};
+use super::{InspectError, ROW, condition, role_access, user_access};
+use crate::access::{Access, Identity, Predicate, Requested, Rules};
+use crate::catalog::{Relation, RelationKind, SearchPath};
+use crate::error::SqlResult;
+use crate::policy::{ActAs, Operation, Protection, Rights};
+use crate::rewrite::{Request, Rewriter, Style};
+use crate::upstream::read_all_rows;
+
+#[derive(Default, Serialize)]
+pub struct Diff {
+    pub users: Vec<Changes>,
+    /// As someone who held only that role would have it. A role has no rows of its own to count.
+    pub roles: Vec<Changes>,
+}
+
+#[derive(Serialize)]
+pub struct Changes {
+    pub name: String,
+    /// Functions, powers and ways to log in.
+    pub gains: Vec<String>,
+    pub loses: Vec<String>,
+    pub tables: Vec<TableChange>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct TableChange {
+    pub table: String,
+    pub level: Pair<Rights>,
+    pub policies: Pair<BTreeSet<String>>,
+    pub fields: Vec<FieldChange>,
+    /// The rules for its rows differ, whether or not any row is affected today.
+    pub row_rules_differ: bool,
+    pub rows: Vec<RowChange>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Pair<T> {
+    pub old: T,
+    pub new: T,
+}
+
+impl<T> From<[T; 2]> for Pair<T> {
+    fn from([old, new]: [T; 2]) -> Self {
+        Self { old, new }
+    }
+}
+
+#[derive(Clone, Serialize)]
+pub struct FieldChange {
+    pub field: String,
+    pub old: String,
+    pub new: String,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct RowChange {
+    pub operation: Operation,
+    #[serde(flatten)]
+    pub count: Count,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
+pub enum Count {
+    Known { gained: u64, lost: u64 },
+    Unknown { not_counted: String },
+}
+
+/// The operations that act on rows which exist.
+const COUNTED: [Operation; 3] = [Operation::Select, Operation::Update, Operation::Delete];
+
+/// A table on which one pair of role sets may come to differ.
+struct Candidate<'a> {
+    relation: &'a Relation,
+    change: TableChange,
+}
+
+struct Comparison<'a> {
+    relations: Vec<&'a Relation>,
+    client: &'a mut Client,
+    rewriter: Rewriter,
+    candidates: HashMap<[Vec<u8>; 2], Rc<[Candidate<'a>]>>,
+    counts: HashMap<String, Count>,
+}
+
+/// `progress` hears how many users are done, and of how many.
+pub async fn diff(
+    sides: [&Arc<Rules>; 2],
+    settings: &Requested,
+    client: &mut Client,
+    progress: impl Fn(usize, usize),
+) -> Result<Diff, InspectError> {
+    let [_, new] = sides;
+    let (relations, rewriter) = (super::relations(&new.catalog), Rewriter::default());
+    let mut comparison = Comparison { relations, client, rewriter, candidates: HashMap::new(), counts: HashMap::new() };
+    let (mut diff, absent) =
+        (Diff::default(), |rules: &Arc<Rules>| Access::new(Arc::clone(rules), Identity::nobody("")));
+    for role in sides.iter().flat_map(|it| it.policy.roles.keys()).collect::<IndexSet<_>>() {
+        let accesses = sides.map(|rules| role_access(rules, role).unwrap_or_else(|_| absent(rules)));
+        let candidates = comparison.candidates(&accesses);
+        let tables = candidates.iter().map(|it| it.change.clone()).filter(TableChange::is_real).collect();
+        diff.roles.extend(Changes::new(role, accesses.each_ref().map(abilities), tables));
+    }
+    let users: IndexSet<&String> = sides.iter().flat_map(|it| it.policy.users.keys()).collect();
+    for (done, user) in users.iter().enumerate() {
+        progress(done, users.len());
+        let accesses = sides.map(|rules| {
+            // A setting is for the users who can take it.
+            let fits = |(name, value): &(String, String)| {
+                user_access(rules, user, &[(name.clone(), value.clone())].into()).is_ok()
+            };
+            user_access(rules, user, &settings.clone().into_iter().filter(fits).collect())
+                .unwrap_or_else(|_| absent(rules))
+        });
+        let mut tables = Vec::new();
+        for Candidate { relation, change } in comparison.candidates(&accesses).iter() {
+            let (rows, differ) = comparison.rows(&accesses, relation).await?;
+            tables.push(TableChange { rows, row_rules_differ: change.row_rules_differ || differ, ..change.clone() });
+        }
+        tables.retain(TableChange::is_real);
+        diff.users.extend(Changes::new(user, accesses.each_ref().map(|it| &abilities(it) | &ways_in(it)), tables));
+    }
+    Ok(diff)
+}
+
+impl Changes {
+    fn new(name: &str, [old, new]: [BTreeSet<String>; 2], tables: Vec<TableChange>) -> Option<Self> {
+        let (gains, loses) = (Vec::from_iter(&new - &old), Vec::from_iter(&old - &new));
+        (old != new || !tables.is_empty()).then(|| Self { name: name.to_owned(), gains, loses, tables })
+    }
+}
+
+impl TableChange {
+    fn is_real(&self) -> bool {
+        self.level.old != self.level.new || !self.fields.is_empty() || self.row_rules_differ
+    }
+}
+
+fn abilities(access: &Access) -> BTreeSet<String> {
+    let functions = effective::functions(access).into_iter().map(|it| format!("function {it}"));
+    functions.chain(effective::powers(access).into_iter().map(str::to_owned)).collect()
+}
+
+fn ways_in(access: &Access) -> BTreeSet<String> {
+    let Some(user) = access.rules.policy.users.get(&access.identity.user) else { return BTreeSet::new() };
+    let acted: Vec<&str> = match &user.act_as {
+        ActAs::Anyone => vec!["anyone"],
+        ActAs::Listed(names) => names.iter().map(String::as_str).collect(),
+    };
+    let settings = user.may_set.iter().map(|it| format!("setting {it}"));
+    let login = user.credential.as_ref().map(|_| "login".to_owned());
+    acted.iter().map(|it| format!("acting as {it}")).chain(settings).chain(login).collect()
+}
+
+impl<'a> Comparison<'a> {
+    fn candidates(&mut self, accesses: &[Access; 2]) -> Rc<[Candidate<'a>]> {
+        let key = accesses.each_ref().map(|it| [it.key(), &[u8::from(it.identity.user.is_empty())]].concat());
+        if let Some(known) = self.candidates.get(&key) {
+            return Rc::clone(known);
+        }
+        let found = self.relations.iter().filter_map(|relation| self.candidate(accesses, relation)).collect();
+        Rc::clone(self.candidates.entry(key).or_insert(found))
+    }
+
+    fn candidate(&self, accesses: &[Access; 2], relation: &'a Relation) -> Option<Candidate<'a>> {
+        let tables @ [old, new] = &accesses.each_ref().map(|it| table_of(it, relation));
+        let is_in_both = old.level != Rights::NONE && new.level != Rights::NONE;
+        let names: IndexSet<&String> = tables.iter().flat_map(|it| &it.fields).map(|it| &it.field).collect();
+        let field = |name: &String| {
+            let [old, new] = tables.each_ref().map(|table| {
+                table
+                    .fields
+                    .iter()
+                    .find(|it| it.field == *name)
+                    .cloned()
+                    .unwrap_or_else(|| table.field(name, None))
+                    .state()
+            });
+            let [old_sql, new_sql] = accesses.each_ref().map(|it| self.field_rules(it, relation, name));
+            let new = if old == new && old_sql != new_sql { format!("{new}, by another rule") } else { new };
+            (old != new).then(|| FieldChange { field: name.clone(), old, new })
+        };
+        let [old_rules, new_rules] = accesses.each_ref().map(|it| self.row_rules(it, relation, old.level & new.level));
+        let change = TableChange {
+            table: new.table.clone(),
+            level: [old.level, new.level].into(),
+            policies: [old.policies.clone(), new.policies.clone()].into(),
+            fields: names.into_iter().filter(|_| new.level != Rights::NONE).filter_map(field).collect(),
+            row_rules_differ: is_in_both && old_rules != new_rules,
+            rows: Vec::new(),
+        };
+        // Under the same rules, a user's own values may still have changed.
+        (change.is_real() || !new.policies.is_empty()).then_some(Candidate { relation, change })
+    }
+
+    /// With placeholders by name, since their numbers differ between policies.
+    fn text(&self, access: &Access, predicate: &Predicate) -> Option<String> {
+        let template = condition(&self.rewriter, access, predicate).ok()?;
+        template.with_names(|it| access.rules.policy.placeholder_name(it).to_owned()).ok()
+    }
+
+    fn row_rules(&self, access: &Access, relation: &Relation, rights: Rights) -> Vec<BTreeSet<Option<String>>> {
+        let sources = access.rules.catalog.sources(relation);
+        let tables: Vec<_> = sources.iter().filter_map(|it| access.table_under(it, Some(relation.oid)).ok()).collect();
+        let rules = |operation| tables.iter().flat_map(move |it| it.restrictions(&[operation]));
+        rights.operations().map(|it| rules(it).map(|it| self.text(access, &it.predicate)).collect()).collect()
+    }
+
+    fn field_rules(&self, access: &Access, relation: &Relation, name: &str) -> Vec<Option<String>> {
+        let Some(field) = access.table(relation).ok().and_then(|it| it.field(name).cloned()) else { return Vec::new() };
+        let mask = match &field.hidden_by {
+            Protection::Mask(mask) if !field.is_readable() => Predicate::Sql(Arc::clone(mask)),
+            _ => Predicate::Always,
+        };
+        let conditions =
+            [field.read, field.update, field.insert, mask].into_iter().filter(|it| !it.fragments().is_empty());
+        conditions.map(|it| self.text(access, &it)).collect()
+    }
+
+    /// The counts that are not zero, and whether the user's values make the rules differ.
+    async fn rows(
+        &mut self,
+        accesses: &[Access; 2],
+        relation: &Relation,
+    ) -> Result<(Vec<RowChange>, bool), InspectError> {
+        let (mut changes, mut differ) = (Vec::new(), false);
+        let is_view = relation.kind == RelationKind::View;
+        for operation in COUNTED.into_iter().filter(|it| !is_view || *it == Operation::Select) {
+            let count = match accesses.each_ref().map(|it| self.reached(it, relation, operation)) {
+                [Ok(old), Ok(new)] if old == new => continue,
+                [Ok(old), Ok(new)] => {
+                    differ |= old.is_some() && new.is_some();
+                    self.count(relation, [old, new]).await?
+                }
+                [Err(_), Err(_)] if self.has_same_rules(accesses, relation, operation) => continue,
+                [Err(refusal), _] | [_, Err(refusal)] => {
+                    differ = true;
+                    Count::Unknown { not_counted: refusal.message }
+                }
+            };
+            changes.extend(
+                Some(RowChange { operation, count }).filter(|it| it.count != Count::Known { gained: 0, lost: 0 }),
+            );
+        }
+        Ok((changes, differ))
+    }
+
+    fn has_same_rules(&self, accesses: &[Access; 2], relation: &Relation, operation: Operation) -> bool {
+        let [old, new] = accesses.each_ref().map(|it| self.row_rules(it, relation, Rights::READ.with(operation)));
+        old == new
+    }
+
+    /// For a table a condition on the row, and for a view a query of its rows. None without the grant.
+    fn reached(&self, access: &Access, relation: &Relation, operation: Operation) -> SqlResult<Option<String>> {
+        let Some(table) =
+            access.usable(relation).filter(|it| it.rights.allows(operation) && !access.identity.user.is_empty())
+        else {
+            return Ok(None);
+        };
+        let sql = if relation.kind == RelationKind::View {
+            let request = Request::standalone(access, SearchPath::for_policies(), Style::Wire);
+            self.rewriter.rewrite(request, &format!("SELECT FROM {}", relation.name.to_sql()))?.with_values(access)?
+        } else {
+            let passes = Predicate::all(table.restrictions(operation.reaching()).iter().map(|it| it.predicate.clone()));
+            condition(&self.rewriter, access, &passes)?.with_values(access, &[])?
+        };
+        Ok(Some(sql.to_string()))
+    }
+
+    async fn count(&mut self, relation: &Relation, sides: [Option<String>; 2]) -> Result<Count, InspectError> {
+        // A view's rows have no identity, so only the net change can be told.
+        let sql = if relation.kind == RelationKind::View {
+            let [old, new] = sides
+                .map(|it| it.map_or_else(|| "0".to_owned(), |it| format!("(SELECT count(*) FROM ({it}) AS seen)")));
+            format!("SELECT greatest(net, 0), greatest(-net, 0) FROM (SELECT {new} - {old} OFFSET 0) AS sides (net)")
+        } else {
+            let [old, new] = sides.map(|it| it.unwrap_or_else(|| "false".to_owned()));
+            format!(
+                "SELECT count(*) FILTER (WHERE later AND NOT earlier), count(*) FILTER (WHERE earlier AND NOT later) \
+                 FROM (SELECT {old} IS TRUE, {new} IS TRUE FROM {} AS {ROW} OFFSET 0) AS sides (earlier, later)",
+                relation.name.to_sql()
+            )
+        };
+        if !self.counts.contains_key(&sql) {
+            let count = match read_all_rows(self.client, &sql).await {
+                Ok(rows) => {
+                    let [gained, lost] =
+                        [0, 1].map(|it| rows.first().and_then(|row| row.get(it)?.parse().ok()).unwrap_or_default());
+                    Count::Known { gained, lost }
+                }
+                Err(error) if self.client.is_closed() => return Err(error.into()),
+                Err(error) => Count::Unknown { not_counted: error.to_string() },
+            };
+            self.counts.insert(sql.clone(), count);
+        }
+        Ok(self.counts.get(&sql).cloned().unwrap_or(Count::Known { gained: 0, lost: 0 }))
+    }
+}
+
+/// Someone who is not in a policy does not even get what needs no grant.
+fn table_of(access: &Access, relation: &Relation) -> Table {
+    if access.identity.user.is_empty() {
+        return Table { table: relation.name.to_string(), ..Table::default() };
+    }
+    Table::of(access, relation)
+}

@@ -1,0 +1,46 @@
+//! The names of the warnings that `rowgate check` gives. `inspect::lints` finds them.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lint {
+    UnconstrainedChild,
+    UnindexedJoin,
+    UnusedPolicy,
+    AndedPolicies,
+    PrivilegeWithoutDuty,
+    PrivilegeWithoutEntryPoint,
+    DutyWithoutRole,
+    DutyWithoutCycle,
+    UnprotectedField,
+    UncheckedFunction,
+    UnfilteredTrigger,
+    UnfilteredCascade,
+    OverlappingPeriods,
+    SidesteppedSegregation,
+    SuperuserUpstream,
+    UpstreamLacksPrivilege,
+}
+
+impl Lint {
+    pub const NAMES: [(&str, Self); 16] = [
+        ("unconstrained_child", Self::UnconstrainedChild),
+        ("unindexed_join", Self::UnindexedJoin),
+        ("unused_policy", Self::UnusedPolicy),
+        ("anded_policies", Self::AndedPolicies),
+        ("privilege_without_duty", Self::PrivilegeWithoutDuty),
+        ("privilege_without_entry_point", Self::PrivilegeWithoutEntryPoint),
+        ("duty_without_role", Self::DutyWithoutRole),
+        ("duty_without_cycle", Self::DutyWithoutCycle),
+        ("unprotected_field", Self::UnprotectedField),
+        ("unchecked_function", Self::UncheckedFunction),
+        ("unfiltered_trigger", Self::UnfilteredTrigger),
+        ("unfiltered_cascade", Self::UnfilteredCascade),
+        ("overlapping_periods", Self::OverlappingPeriods),
+        ("sidestepped_segregation", Self::SidesteppedSegregation),
+        ("superuser_upstream", Self::SuperuserUpstream),
+        ("upstream_lacks_privilege", Self::UpstreamLacksPrivilege),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, lint)| *lint == self).map_or("", |(name, _)| name)
+    }
+}

@@ -1,0 +1,203 @@
+//! Follows each statement to its outcome, for the metrics, the audit log and shadow mode.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Session;
+use super::replies::{Awaits, Reply};
+use super::standing::Standing;
+use crate::access::Access;
+use crate::audit::{self, Outcome, Record, Shadow, Subject, TableUse};
+use crate::error::{SqlError, sqlstate};
+use crate::rewrite::{self, Findings, Request, Style};
+use crate::wire::Fields;
+use crate::wire::frontend::{Bind, Parse};
+
+/// A statement that has been sent.
+#[derive(Clone)]
+pub struct Recording {
+    started: Instant,
+    subject: Option<Arc<Subject>>,
+}
+
+/// How it ended.
+#[derive(Default)]
+pub struct Ending<'a> {
+    pub sqlstate: Option<&'a str>,
+    pub refusal: Option<&'a SqlError>,
+    pub rows: Option<u64>,
+}
+
+/// Other messages can quote the statement, and with it a secret.
+fn reason(error: &SqlError) -> Option<&str> {
+    (error.code == sqlstate::INSUFFICIENT_PRIVILEGE).then_some(&error.message)
+}
+
+impl Session {
+    /// None unless it goes into a log. `findings` are None for a statement that was refused.
+    pub(super) fn subject(&self, standing: &Standing, sql: &str, findings: Option<&Findings>) -> Option<Arc<Subject>> {
+        if self.proxy.audit_log().is_none() && standing.shadowed.is_none() {
+            return None;
+        }
+        let mut subject = Subject { statement: rewrite::without_literals(sql), ..Subject::default() };
+        match findings.filter(|_| !standing.access.is_sysadmin()) {
+            Some(findings) => {
+                note_uses(&mut subject, &standing.access, findings);
+                note_rules(&mut subject, findings);
+            }
+            // It was not walked, or not to its end.
+            None => {
+                let lifted = standing.access.lifted();
+                let uses = self.proxy.rewriter.uses(Request::new(&lifted, &standing.path, Style::Wire), sql);
+                uses.iter().for_each(|it| note_uses(&mut subject, &lifted, it));
+            }
+        }
+        if let Some((access, problem)) = &standing.shadowed {
+            let request = Request { prepared: self, ..Request::standalone(access, &standing.path, Style::Wire) };
+            let rewritten =
+                self.proxy.rewriter.rewrite(request, sql).and_then(|it| it.with_values(&**access).map(|_| it));
+            subject.shadow = Some(match problem.clone().map_or(rewritten, Err) {
+                Ok(rewritten) => {
+                    note_rules(&mut subject, &rewritten.plan.findings);
+                    if subject.policies.is_empty() && subject.hidden_fields.is_empty() {
+                        Shadow::Allow
+                    } else {
+                        Shadow::Filter
+                    }
+                }
+                Err(error) => {
+                    Shadow::Refuse { sqlstate: error.code.to_owned(), reason: reason(&error).map(str::to_owned) }
+                }
+            });
+        }
+        Some(Arc::new(subject))
+    }
+
+    pub(super) fn recording(&self, subject: Option<&Arc<Subject>>) -> Option<Box<Recording>> {
+        (subject.is_some() || self.proxy.options.keeps_metrics)
+            .then(|| Box::new(Recording { started: Instant::now(), subject: subject.cloned() }))
+    }
+
+    /// Parsing and binding count only if they fail.
+    pub(super) fn record_success(&self, reply: &Reply, tag: Option<&[u8]>) {
+        if reply.recording.is_some() && matches!(reply.awaits, Awaits::Execute | Awaits::Statement) {
+            let counted = tag.and_then(|it| std::str::from_utf8(it).ok()?.rsplit_once(' ')?.1.parse().ok());
+            self.record(
+                reply,
+                Outcome::Ok,
+                &Ending { rows: counted.or((reply.rows > 0).then_some(reply.rows)), ..Ending::default() },
+            );
+        }
+    }
+
+    pub(super) fn record(&self, reply: &Reply, outcome: Outcome, ending: &Ending<'_>) {
+        let Some(Recording { started, subject }) = reply.recording.as_deref() else { return };
+        self.proxy.metrics.note_statement(outcome, Some(started.elapsed()));
+        if let Some((subject, access)) = subject.as_ref().zip(reply.access.as_ref()) {
+            self.write_record(access, subject, outcome, ending, started.elapsed());
+        }
+    }
+
+    pub(super) fn log_refusal(&self, error: &SqlError) {
+        tracing::info!(client = self.id, login = ?self.login, sqlstate = error.code, reason = reason(error), "refused");
+    }
+
+    /// For a statement that is not sent at all.
+    pub(super) fn record_refusal(&self, sql: Option<&str>, error: &SqlError) {
+        self.log_refusal(error);
+        self.proxy.metrics.note_statement(Outcome::Refused, None);
+        // These would only add to what cannot be written. The line above tells of each.
+        let Some(standing) = self.standing.as_ref().filter(|_| error.code != sqlstate::IO_ERROR) else { return };
+        let subject = sql.and_then(|sql| self.subject(standing, sql, None)).unwrap_or_default();
+        let ending = Ending { refusal: Some(error), ..Ending::default() };
+        self.write_record(&standing.access, &subject, Outcome::Refused, &ending, Duration::ZERO);
+    }
+
+    /// The SQL that a client's message is about.
+    pub(super) fn statement_in(&self, tag: u8, mut body: Fields<'_>) -> Option<String> {
+        let decoded = |text| Some(self.encoding().decode(text).ok()?.into_owned());
+        match tag {
+            _ if self.proxy.audit_log().is_none() => None,
+            b'Q' => decoded(body.text().ok()?),
+            b'P' => decoded(Parse::read(body).ok()?.sql),
+            b'B' => Some(self.statements.get(Bind::read(body).ok()?.statement)?.sql.clone()),
+            b'D' => Some(self.statements.get(body.byte().and_then(|_| body.text()).ok()?)?.sql.clone()),
+            b'E' => self.portals.get(body.text().ok()?)?.subject()?.statement.clone(),
+            _ => None,
+        }
+    }
+
+    fn write_record(
+        &self,
+        access: &Access,
+        subject: &Subject,
+        outcome: Outcome,
+        ending: &Ending<'_>,
+        duration: Duration,
+    ) {
+        let (identity, policy) = (&access.identity, &access.rules.policy);
+        self.log_shadow(access, subject);
+        let Some(log) = self.proxy.audit_log() else { return };
+        log.write(&Record {
+            format: audit::FORMAT,
+            time: format!("{:.6}", jiff::Timestamp::now()),
+            client: self.id,
+            login: identity.login.clone(),
+            user: identity.user.clone(),
+            roles: identity.roles.iter().map(|it| policy.role_name(it.role).to_owned()).collect(),
+            subject: subject.clone(),
+            outcome,
+            sqlstate: ending.refusal.map(|it| it.code).or(ending.sqlstate).map(str::to_owned),
+            reason: ending.refusal.and_then(reason).map(str::to_owned),
+            rows: ending.rows,
+            duration_ms: duration.as_micros() as f64 / 1e3,
+            policy_version: policy.digest.clone(),
+        });
+    }
+
+    /// Once for each policy, role set and statement. The audit log has every run.
+    fn log_shadow(&self, access: &Access, subject: &Subject) {
+        let Subject { statement, policies, hidden_fields, shadow: Some(shadow), .. } = subject else { return };
+        if !self.proxy.is_news((access.rules.policy_version, access.key(), statement, std::mem::discriminant(shadow))) {
+            return;
+        }
+        let user = &access.identity.user;
+        match shadow {
+            Shadow::Allow => {}
+            Shadow::Filter => tracing::warn!(?user, statement, ?policies, ?hidden_fields, "shadow: would be filtered"),
+            Shadow::Refuse { sqlstate, reason } => {
+                tracing::warn!(?user, statement, sqlstate, reason, "shadow: would be refused")
+            }
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        for reply in self
+            .replies
+            .iter()
+            .filter(|it| matches!(it.awaits, Awaits::Execute | Awaits::Statement) && it.ends_statement())
+        {
+            self.record(reply, Outcome::Interrupted, &Ending::default());
+        }
+    }
+}
+
+fn note_uses(subject: &mut Subject, access: &Access, findings: &Findings) {
+    for (name, operation) in &findings.tables {
+        match subject.tables.last_mut().filter(|it| it.name == *name) {
+            Some(table) => table.operations.push(*operation),
+            None => subject.tables.push(TableUse { name: name.clone(), operations: vec![*operation] }),
+        }
+    }
+    subject
+        .functions
+        .extend(findings.functions.iter().filter_map(|it| Some(access.rules.catalog.function(*it)?.name.clone())));
+    subject.functions.dedup();
+}
+
+fn note_rules(subject: &mut Subject, findings: &Findings) {
+    subject.policies.extend(findings.policies.iter().map(|(policy, _)| policy.clone()));
+    subject.hidden_fields.extend(findings.hidden_fields.iter().map(|(field, _)| field.clone()));
+}
