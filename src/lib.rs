@@ -34,6 +34,8 @@ mod inspect;
 mod proxy;
 
 mod cli;
+#[cfg(any(fuzzing, test))]
+pub mod fuzzing;
 mod library;
 
 pub use cli::main;

@@ -149,3 +149,40 @@ fn test_runs_the_policys_tests_and_rolls_them_back() {
         "{output}"
     );
 }
+
+#[test]
+fn a_missing_database_a_wrong_url_and_a_port_in_use_each_get_one_line() {
+    let (database, taken) =
+        (Database::new(&read("fixtures/erp.sql")), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let (url, address) = (database.url(), taken.local_addr().unwrap().to_string());
+    let closed = url.replace(&format!(":{}/", database.postgres.port), &format!(":{}/", crate::support::free_port()));
+    for (url, status, said) in [
+        (database.postgres.url("missing"), 1, "database \"missing\" does not exist"),
+        (url.replace(&database.postgres.password, "hunter2"), 1, "password authentication failed"),
+        (closed, 1, "cannot connect to the database at 127.0.0.1:"),
+        ("mysql://app:hunter2@127.0.0.1/shop".to_owned(), 2, "invalid upstream URL"),
+        (url, 1, "Address already in use"),
+    ] {
+        let (actual, output) =
+            finished(&mut rowgate(&["serve", "--policy", &erp_policy(), "--upstream", &url, "--listen", &address]));
+        assert!(
+            actual == status && output.lines().count() == 1 && output.contains(said) && !output.contains("hunter2"),
+            "{actual} {output}"
+        );
+    }
+}
+
+#[test]
+fn the_library_rewrites_as_the_command_does() {
+    let (database, snapshot) = (Database::new(&read("fixtures/erp.sql")), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&snapshot, finished(&mut rowgate(&["catalog", "--upstream", &database.url()])).1).unwrap();
+    let gate = rowgate::Gate::open(erp_policy(), &snapshot).unwrap();
+    let rewritten = gate.rewrite("grace", &[("company", "de")], "SELECT id FROM ledger_entries ORDER BY id").unwrap();
+    assert_eq!(database.connect().run(&rewritten[0].sql), "3;4");
+    let deep = format!("SELECT 1{}", " || 1".repeat(4_000));
+    assert_eq!(
+        ["TABLE payments", &deep].map(|it| gate.rewrite("alice", &[], it).unwrap_err().sqlstate().unwrap().to_owned()),
+        ["42501", "54001"]
+    );
+    assert_eq!(rowgate::Gate::open("missing", &snapshot).err().unwrap().sqlstate(), None);
+}

@@ -11,6 +11,8 @@
 mod clients;
 mod commands;
 mod connections;
+mod docs;
+mod inspection;
 mod model;
 mod oracle;
 mod support;

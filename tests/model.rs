@@ -302,3 +302,44 @@ fn the_saas_example_keeps_tenants_apart() {
     ];
     assert_eq!(cases.map(|it| app.ask(it)), ["42501", "Sign the lease", "42501"]);
 }
+
+/// From PostgreSQL 18 the columns are virtual, and a hidden row can hold what makes one fail.
+#[test]
+fn generated_columns_neither_fail_on_hidden_rows_nor_show_hidden_inputs() {
+    let database = Database::new("");
+    let (kind, hidden) = if database.version() >= 18 { ("VIRTUAL", "POISON") } else { ("STORED", "2") };
+    database.connect().run(&format!(
+        "CREATE TABLE teams (id int PRIMARY KEY, owner text);
+         CREATE TABLE pay (id int PRIMARY KEY, team int REFERENCES teams, note text, salary int,
+           number int GENERATED ALWAYS AS (note::int) {kind}, bonus int GENERATED ALWAYS AS (salary / 10) {kind});
+         INSERT INTO teams VALUES (1, 'ann'), (2, 'ben'); INSERT INTO pay VALUES (1, 1, '1', 50), (2, 2, '{hidden}', 70); ANALYZE"
+    ));
+    let policy = "
+version: 1
+tables: { pay: { fields: { salary: trim } } }
+privileges: { all: { tables: { pay: delete, teams: read } } }
+roles: { staff: { privileges: [all] } }
+policies: { own: { applies_to: everyone, primary_table: teams, where: 'owner = :user', constrained: { pay: {} } } }
+users: { ann: { password_env: PW, roles: [staff] } }";
+    let proxy = Proxy::start(&database, policy, &[]);
+    let mut ann = proxy.connect("ann");
+    for planner in ["RESET ALL", "SET enable_hashjoin = off", "SET enable_nestloop = off"] {
+        ann.run(planner);
+        for (sql, expected) in [
+            ("TABLE pay", "1|1|1||1|"),
+            ("SELECT id FROM pay WHERE number = 1", "1"),
+            ("SELECT id FROM pay WHERE number IS NULL OR bonus = 5", ""),
+            ("SELECT id FROM pay p WHERE p IS NOT NULL OR number > 0", "1"),
+            ("SELECT id FROM pay p WHERE p IS NULL", ""),
+            ("SELECT p.id FROM pay p JOIN generate_series(1, 2) n ON n = p.number", "1"),
+            ("SELECT p.id FROM pay p JOIN (SELECT 1 AS number) n USING (number)", "1"),
+            ("SELECT p.number FROM generate_series(1, 2) n LEFT JOIN pay p ON p.id = n ORDER BY 1", "1;"),
+            ("SELECT DISTINCT number FROM pay ORDER BY number", "1"),
+            ("UPDATE pay SET note = '1' WHERE number = 1 RETURNING number, bonus", "1|"),
+            ("DELETE FROM pay p WHERE p IS NULL", ""),
+            ("DELETE FROM pay WHERE number = 2 RETURNING id", ""),
+        ] {
+            assert_eq!(ann.ask(sql), expected, "{planner}: {sql}");
+        }
+    }
+}

@@ -37,3 +37,8 @@ features:
     enabled: false
     tables: [customs_declarations]
     fields: [items.tariff_code]
+
+silence:                                   # warnings of `rowgate check` that are accepted
+  privilege_without_entry_point: "*"       # only the order form is modelled
+  privilege_without_duty: [view_directory, view_orders, read_everything]
+  overlapping_periods: [prices]            # the constraint would need an extension

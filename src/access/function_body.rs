@@ -47,8 +47,11 @@ impl<'a> Body<'a> {
         let created = parse(definition)?;
         self.tree(&created)?;
         if function.language == "plpgsql" {
+            // The parser writes broken JSON for a trigger function, so it is shown an ordinary one with the same rows.
+            let definition =
+                definition.replacen("()\n RETURNS trigger\n", "(new record, old record)\n RETURNS record\n", 1);
             return self.plpgsql(
-                &pg_query::parse_plpgsql(definition).map_err(|error| format!("\"{name}\" cannot be read: {error}"))?,
+                &pg_query::parse_plpgsql(&definition).map_err(|error| format!("\"{name}\" cannot be read: {error}"))?,
                 function,
             );
         }

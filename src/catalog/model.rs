@@ -165,6 +165,9 @@ pub struct Column {
     /// For a generated column: the columns that it is computed from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generated_from: Option<Vec<String>>,
+    /// It is computed when it is read, and so can fail then.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_virtual: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sequence: Option<Oid>,
 }

@@ -46,6 +46,7 @@ columns AS (
     'generated_from', CASE WHEN a.attgenerated <> '' THEN (
       SELECT coalesce(json_agg(i.attname), '[]') FROM pg_attribute i
       WHERE i.attrelid = a.attrelid AND i.attnum > 0 AND d.adbin::text ~ (':varattno ' || i.attnum || ' ')) END,
+    'is_virtual', nullif(a.attgenerated = 'v', false),
     'sequence', o.sequence::int8)) ORDER BY a.attnum) AS list
   FROM pg_attribute a
   JOIN pg_class r ON r.oid = a.attrelid AND r.relkind IN ('r', 'p', 'f', 'v', 'm', 'S', 'c') AND r.relpersistence <> 't'

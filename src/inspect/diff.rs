@@ -77,6 +77,10 @@ pub enum Count {
     Unknown { not_counted: String },
 }
 
+impl Count {
+    const NONE: Self = Self::Known { gained: 0, lost: 0 };
+}
+
 /// The operations that act on rows which exist.
 const COUNTED: [Operation; 3] = [Operation::Select, Operation::Update, Operation::Delete];
 
@@ -240,8 +244,11 @@ impl<'a> Comparison<'a> {
             let count = match accesses.each_ref().map(|it| self.reached(it, relation, operation)) {
                 [Ok(old), Ok(new)] if old == new => continue,
                 [Ok(old), Ok(new)] => {
-                    differ |= old.is_some() && new.is_some();
-                    self.count(relation, [old, new]).await?
+                    let is_in_both = old.is_some() && new.is_some();
+                    let count = self.count(relation, [old, new]).await?;
+                    // A view's SQL also changes with the fields of its tables.
+                    differ |= is_in_both && (!is_view || count != Count::NONE);
+                    count
                 }
                 [Err(_), Err(_)] if self.has_same_rules(accesses, relation, operation) => continue,
                 [Err(refusal), _] | [_, Err(refusal)] => {
@@ -249,9 +256,7 @@ impl<'a> Comparison<'a> {
                     Count::Unknown { not_counted: refusal.message }
                 }
             };
-            changes.extend(
-                Some(RowChange { operation, count }).filter(|it| it.count != Count::Known { gained: 0, lost: 0 }),
-            );
+            changes.extend(Some(RowChange { operation, count }).filter(|it| it.count != Count::NONE));
         }
         Ok((changes, differ))
     }
@@ -304,7 +309,7 @@ impl<'a> Comparison<'a> {
             };
             self.counts.insert(sql.clone(), count);
         }
-        Ok(self.counts.get(&sql).cloned().unwrap_or(Count::Known { gained: 0, lost: 0 }))
+        Ok(self.counts.get(&sql).cloned().unwrap_or(Count::NONE))
     }
 }
 

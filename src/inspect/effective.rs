@@ -121,7 +121,11 @@ impl Effective {
         let (policy, identity) = (&access.rules.policy, &access.identity);
         let table = |relation: &Relation| {
             let what = Some(Table::of(access, relation)).filter(|it| it.level != Rights::NONE)?;
-            let columns = what.fields.iter().filter_map(|it| relation.column(&it.field));
+            let columns = what
+                .fields
+                .iter()
+                .filter(|it| it.read.max(it.update).max(it.insert) > Extent::NoRows)
+                .filter_map(|it| relation.column(&it.field));
             let field_paths =
                 columns.map(|it| (it.name.clone(), paths(access, &Object::Field(relation, it), what.level))).collect();
             Some(GrantedTable { paths: paths(access, &Object::Table(relation), what.level), field_paths, what })

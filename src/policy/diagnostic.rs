@@ -11,6 +11,8 @@ use serde::Serialize;
 
 use super::source::{Source, Span};
 
+const CONTEXT_BYTES: usize = 300;
+
 #[derive(Debug, Clone, Serialize)]
 pub struct Diagnostic {
     pub file: String,
@@ -32,14 +34,18 @@ impl Diagnostic {
         let (before, after) = source.text.split_at_checked(span.start).unwrap_or((&source.text, ""));
         let head = before.rsplit('\n').next().unwrap_or_default();
         let tail = after.split('\n').next().unwrap_or_default();
+        let shown = hide_passwords(&format!("{head}{tail}"));
+        // Of a very long line, only the part around the place is shown.
+        let [start, end] = [head.len().saturating_sub(CONTEXT_BYTES), head.len() + CONTEXT_BYTES]
+            .map(|it| shown.floor_char_boundary(it));
         Self {
             file: source.path.display().to_string(),
             line: before.matches('\n').count() + 1,
             column: head.chars().count() + 1,
             message: message.into(),
             help: None,
-            source_line: hide_passwords(&format!("{head}{tail}")),
-            marked: (head.len(), span.len.min(tail.len())),
+            source_line: shown.get(start..end).unwrap_or_default().to_owned(),
+            marked: (head.len() - start, span.len.min(end.saturating_sub(head.len()))),
         }
     }
 

@@ -62,7 +62,9 @@ impl<'a> Reader<'a> {
     pub fn merged_entries<'y>(&mut self, maps: impl IntoIterator<Item = &'y Yaml>) -> Vec<Entry<'y>> {
         let mut entries = Vec::new();
         let mut seen: HashMap<&str, Span> = HashMap::new();
-        for map in maps.into_iter().filter(|map| !map.is_null()) {
+        for map in
+            maps.into_iter().filter(|map| !map.is_null() && !matches!(&map.value, Value::List(it) if it.is_empty()))
+        {
             let Value::Map(pairs) = &map.value else {
                 self.error(map.span, "expected a map of the form \"name: value\"");
                 continue;

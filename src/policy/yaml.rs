@@ -9,6 +9,7 @@ use super::source::Span;
 
 /// Aliases can make a small file expand without end.
 const MAX_NODES: usize = 5_000_000;
+const MAX_TEXT_BYTES: usize = 256 << 20;
 
 #[derive(Debug, Clone)]
 pub struct Yaml {
@@ -28,10 +29,18 @@ pub enum Value {
 
 impl Yaml {
     pub fn parse(file: usize, text: &str) -> Result<Self, (Span, String)> {
-        let reader = Reader { text, near: Cell::new(Span { file, start: 0, len: 0 }), nodes: Cell::new(0) };
+        let reader = Reader {
+            text,
+            near: Cell::new(Span { file, start: 0, len: 0 }),
+            nodes: Cell::new(0),
+            text_bytes: Cell::new(0),
+        };
         reader.deserialize(serde_yaml::Deserializer::from_str(text)).map_err(|error| {
             let start = error.location().map_or(reader.near.get().start, |location| location.index());
-            (Span { file, start, len: 1 }, error.to_string())
+            (
+                Span { file, start, len: 1 },
+                error.to_string().replace("repetition limit exceeded", "its aliases are repeated too often"),
+            )
         })
     }
 
@@ -54,6 +63,7 @@ struct Reader<'de> {
     /// The last scalar whose position is known. It stands in for the nodes that follow it.
     near: Cell<Span>,
     nodes: Cell<usize>,
+    text_bytes: Cell<usize>,
 }
 
 impl Reader<'_> {
@@ -68,7 +78,9 @@ impl<'de> DeserializeSeed<'de> for &Reader<'de> {
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Yaml, D::Error> {
         self.nodes.set(self.nodes.get() + 1);
         if self.nodes.get() > MAX_NODES {
-            return Err(de::Error::custom(format!("the file expands to more than {MAX_NODES} values")));
+            return Err(de::Error::custom(format!(
+                "with its aliases written out, the file has more than {MAX_NODES} values"
+            )));
         }
         deserializer.deserialize_any(self)
     }
@@ -91,6 +103,13 @@ impl<'de> Visitor<'de> for &Reader<'de> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Yaml, E> {
+        self.text_bytes.set(self.text_bytes.get() + text.len());
+        if self.text_bytes.get() > MAX_TEXT_BYTES {
+            return Err(E::custom(format!(
+                "with its aliases written out, the file is larger than {} MiB",
+                MAX_TEXT_BYTES >> 20
+            )));
+        }
         self.node(Value::Text(text.to_owned()))
     }
 

@@ -36,7 +36,7 @@ impl Metrics {
         })
     }
 
-    /// `duration` is None for a statement that was never sent.
+    /// `duration` is None for a statement that was refused before it was sent.
     pub fn note_statement(&self, outcome: Outcome, duration: Option<Duration>) {
         self.by_outcome.get(outcome as usize).into_iter().for_each(IntCounter::inc);
         duration.into_iter().for_each(|it| self.durations.observe(it.as_secs_f64()));

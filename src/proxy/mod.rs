@@ -26,6 +26,8 @@ use arc_swap::ArcSwap;
 pub use audit_log::AuditLog;
 pub use listener::Listener;
 pub use startup::ClientTls;
+#[cfg(any(fuzzing, test))]
+pub use {session::Session, startup::Startup};
 
 use self::clients::Clients;
 use self::constructs::Constructs;
@@ -66,6 +68,27 @@ pub struct Options {
     pub peers: Vec<String>,
 }
 
+impl Options {
+    /// For a few clients on this machine.
+    pub fn small(policy: PathBuf) -> Self {
+        Self {
+            policy,
+            watch: true,
+            pool_mode: PoolMode::Transaction,
+            pool_size: 20,
+            pool_timeout: Duration::from_secs(30),
+            max_clients: 100,
+            login_timeout: Duration::from_secs(30),
+            drain_timeout: Duration::ZERO,
+            tls: None,
+            audit_log: None,
+            shadow: false,
+            keeps_metrics: false,
+            peers: Vec::new(),
+        }
+    }
+}
+
 /// What all clients share.
 pub struct Proxy {
     options: Options,
@@ -95,6 +118,16 @@ impl Proxy {
         let database = OwnPool::new(Arc::clone(&upstream))?;
         let fingerprint = crate::catalog::fingerprint(&*database.get().await?).await?;
         let rules = loading::from_database(&options.policy, &database).await?;
+        Self::with_rules(options, upstream, database, rules, fingerprint).await
+    }
+
+    pub async fn with_rules(
+        options: Options,
+        upstream: Arc<Upstream>,
+        database: OwnPool,
+        rules: Rules,
+        fingerprint: String,
+    ) -> anyhow::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             secrets: ArcSwap::from_pointee(Secrets::read(&rules.policy).await?),
             rules: ArcSwap::from_pointee(rules),

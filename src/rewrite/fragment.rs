@@ -151,7 +151,7 @@ impl<'a> Walker<'a> {
         row: &str,
     ) -> SqlResult<(String, bool)> {
         let stored = format!("{}.{}", quote_name(row), quote_name(&column.name));
-        let Some(field) = field.filter(|it| !it.is_readable()) else { return Ok((stored, false)) };
+        let Some(field) = field.filter(|it| !it.is_readable()) else { return Ok((stored, column.is_virtual)) };
         self.findings
             .hidden_fields
             .insert((format!("{}.{}", relation.name, column.name), field.hidden_by.participle()));

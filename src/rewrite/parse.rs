@@ -81,7 +81,7 @@ fn check_size(sql: &str) -> SqlResult<()> {
     if sql.len() > MAX_STATEMENT_BYTES {
         return Err(too_long());
     }
-    let may_assign = || sql.as_bytes().windows(3).any(|it| it.eq_ignore_ascii_case(b"set"));
+    let may_assign = || sql.contains('(') && sql.as_bytes().windows(3).any(|it| it.eq_ignore_ascii_case(b"set"));
     if (sql.len() > MAX_TOKENS || may_assign()) && tokens_in_tree(sql)? > MAX_TOKENS {
         return Err(SqlError::new(
             sqlstate::PROGRAM_LIMIT_EXCEEDED,

@@ -3,7 +3,7 @@
 //! SQL that Rowgate adds is kept as text. In the tree a parameter with a very high number stands for each such
 //! snippet, and printing puts the text in its place.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use pg_query::protobuf::{self as pb, Token};
 use pg_query::{DeparseOptions, Node, NodeEnum};
@@ -21,6 +21,8 @@ const FIRST_SNIPPET: usize = 1_000_000;
 #[derive(Default)]
 pub struct Snippets {
     texts: Vec<String>,
+    /// The parameters that stand for a whole query, and not for a value.
+    queries: HashSet<String>,
     /// The result must not go through the printer again.
     pub has_quoted_names: bool,
 }
@@ -31,6 +33,13 @@ impl Snippets {
         let number = i32::try_from(FIRST_SNIPPET + self.texts.len()).unwrap_or(i32::MAX);
         self.texts.push(sql.into());
         build::node(NodeEnum::ParamRef(pb::ParamRef { number, location: HANDLED }))
+    }
+
+    /// Prints the query now, and returns a small one that stands for it.
+    pub fn add_query(&mut self, query: pb::SelectStmt) -> SqlResult<pb::SelectStmt> {
+        let sql = format!("({})", self.print(build::query(query))?);
+        self.queries.insert(format!("${}", FIRST_SNIPPET + self.texts.len()));
+        Ok(build::select(vec![build::target("", self.add(sql))], Vec::new()))
     }
 
     /// For the names that the printer never quotes: of arguments, of windows, and after USING.
@@ -84,7 +93,9 @@ impl Snippets {
             match token {
                 Token::Param => {
                     if let Some(snippet) = self.snippet(text) {
-                        sql.extend([printed.get(copied..start).unwrap_or_default(), snippet]);
+                        let before = printed.get(copied..start).unwrap_or_default();
+                        let kept = before.strip_suffix("SELECT ").filter(|_| self.queries.contains(text));
+                        sql.extend([kept.unwrap_or(before), snippet]);
                         copied = end;
                     }
                 }

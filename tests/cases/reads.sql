@@ -190,6 +190,17 @@ PREPARE p(int) AS SELECT id FROM orders WHERE id > $1 AND note <> $2; EXECUTE p(
 !PREPARE p AS SELECT id + note FROM orders
 BEGIN; LOCK orders IN ROW EXCLUSIVE MODE; SELECT pg_advisory_xact_lock(1), pg_sleep(0); ROLLBACK
 
+-- Long enough to be printed in parts
+SELECT id, NULL AS n FROM orders WHERE id = 1
+  UNION ALL SELECT id, note FROM lines WHERE note::int > 1 UNION SELECT id, note FROM orders WHERE note::int > 2 EXCEPT SELECT id, note FROM lines WHERE note::int = 3
+  UNION ALL SELECT id, note FROM events WHERE note::int > 0 INTERSECT SELECT id, note FROM orders WHERE note::int > 0
+  UNION ALL SELECT id, note FROM lines WHERE note::int > 1 UNION SELECT id, note FROM orders WHERE note::int > 2 EXCEPT SELECT id, note FROM lines WHERE note::int = 3
+  UNION ALL SELECT id, note FROM events WHERE note::int > 0 INTERSECT SELECT id, note FROM orders WHERE note::int > 0
+  UNION ALL SELECT id, note FROM lines WHERE note::int > 1 UNION SELECT id, note FROM orders WHERE note::int > 2 EXCEPT SELECT id, note FROM lines WHERE note::int = 3
+  UNION ALL SELECT id, note FROM events WHERE note::int > 0 INTERSECT SELECT id, note FROM orders WHERE note::int > 0
+  UNION ALL SELECT id, note FROM lines WHERE note::int > 1 UNION SELECT id, note FROM orders WHERE note::int > 2 EXCEPT SELECT id, note FROM lines WHERE note::int = 3
+  UNION ALL SELECT id, note FROM events WHERE note::int > 0 INTERSECT SELECT id, note FROM orders WHERE note::int > 0 ORDER BY n, id LIMIT 30
+WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT n + 1 FROM r JOIN orders ON id = n) SELECT count(*) FROM r
 -- since 16
 SELECT * FROM (SELECT id FROM orders), customers c WHERE c.note::int = 1
 SELECT JSON_OBJECT('c': credit, 'e': email), JSON_ARRAY(SELECT id FROM orders ORDER BY 1), note IS JSON FROM customers

@@ -1,12 +1,15 @@
 //! What happens on a connection, apart from what one statement returns.
 
+mod cache;
 mod copy;
 mod faults;
 mod identity;
 mod limits;
+mod observing;
 mod operation;
 mod pooling;
 mod protocol;
+mod scale_out;
 mod tls;
 mod tokens;
 

@@ -16,6 +16,8 @@ fn cases(file: &str, version: u32) -> Vec<String> {
 /// A case that starts with `!` must fail on both sides, and any other must succeed.
 fn differences(cases: &[String], mut judge: impl FnMut(&str) -> Result<Answer, String>) -> Vec<String> {
     let differs = |case: &String| match judge(case.trim_start_matches('!')) {
+        // A server that was built without libxml says so on both sides.
+        Ok(expected) if expected.error.contains("unsupported XML feature") => None,
         Ok(expected) if expected.code.is_some() != case.starts_with('!') => {
             Some(format!("{case}\n  the oracle itself says: {} {}", expected.brief(), expected.error))
         }

@@ -115,6 +115,43 @@ pub fn finished(command: &mut Command) -> (i32, String) {
     (status.code().unwrap(), String::from_utf8_lossy(&[stdout, stderr].concat()).into_owned())
 }
 
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// A server from a package, which is killed when dropped.
+pub struct Daemon(Child);
+
+impl Daemon {
+    /// Runs as PostgreSQL's user and in its folder. Returns once it listens.
+    pub fn start(postgres: &Postgres, name: &str, arguments: &[&str], files: &[(&str, String)], port: u16) -> Self {
+        for (name, text) in files {
+            std::fs::write(postgres.folder.path().join(name), text).unwrap();
+            postgres.give(&postgres.folder.path().join(name)).unwrap();
+        }
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let program =
+            std::env::split_paths(&path).chain(["/usr/sbin".into()]).find_map(|it| it.join(name).canonicalize().ok());
+        let mut command = postgres.command(program.unwrap_or_else(|| panic!("{name} is not installed")));
+        let daemon = Self(command.args(arguments).stderr(Stdio::null()).spawn().unwrap());
+        eventually(&format!("{name} listened"), || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+        daemon
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// The code blocks of one language in a page of the docs.
+pub fn code_blocks(page: &str, language: &str) -> Vec<String> {
+    let opening = format!("```{language}\n");
+    read(page).split(&opening).skip(1).map(|it| it.split("```").next().unwrap().to_owned()).collect()
+}
+
 /// One of PostgreSQL's client programs.
 pub fn tool(name: &str) -> Command {
     Command::new(shared_postgres().binaries.join(name))
@@ -140,8 +177,9 @@ impl Proxy {
     pub fn with_files(url: &str, files: &[(&str, &str)], flags: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
-        let mut command = rowgate(&["serve", "--upstream", url, "--listen", "127.0.0.1:0"]);
+        let mut command = rowgate(&["serve", "--upstream", url]);
         command
+            .env("ROWGATE_LISTEN", "127.0.0.1:0")
             .args(flags)
             .current_dir(folder.path())
             .stderr(std::fs::File::create(folder.path().join("log")).unwrap());
@@ -151,11 +189,7 @@ impl Proxy {
         let mut proxy = Self { process, port: 0, folder, database };
         eventually("the proxy listened", || {
             assert!(proxy.process.try_wait().unwrap().is_none(), "the proxy ended:\n{}", proxy.log());
-            proxy.port = proxy
-                .log()
-                .split_once("listening on 127.0.0.1:")
-                .and_then(|(_, rest)| rest.split_once('\n')?.0.parse().ok())
-                .unwrap_or_default();
+            proxy.port = proxy.logged_port("listening on").unwrap_or_default();
             proxy.port != 0
         });
         proxy
@@ -163,6 +197,17 @@ impl Proxy {
 
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
+    pub fn logged_port(&self, after: &str) -> Option<u16> {
+        self.log().split_once(&format!("{after} 127.0.0.1:"))?.1.split_once('\n')?.0.parse().ok()
+    }
+
+    /// The status and the body.
+    pub fn get(&self, path: &str) -> (u16, String) {
+        let url = format!("http://127.0.0.1:{}{path}", self.logged_port("HTTP on").unwrap());
+        let mut response = ureq::get(url).config().http_status_as_error(false).proxy(None).build().call().unwrap();
+        (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }
 
     pub fn try_connect(&self, user: &str, parameters: &[(&str, &str)]) -> Result<Client, Box<Answer>> {

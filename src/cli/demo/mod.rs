@@ -1,7 +1,6 @@
 mod postgres;
 
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Context;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
@@ -10,7 +9,7 @@ use self::postgres::Postgres;
 use super::arguments::{database, upstream};
 use super::output::{say, table};
 use super::serve::stop_signal;
-use crate::proxy::{Listener, Options, PoolMode, Proxy};
+use crate::proxy::{Listener, Options, Proxy};
 
 /// Start a throwaway database and the proxy, and take a short tour
 #[derive(clap::Args)]
@@ -64,22 +63,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         .context("cannot load the example company")?;
     let policy = tempfile::Builder::new().prefix("rowgate-policy-").tempdir()?;
     POLICY.iter().try_for_each(|(name, text)| std::fs::write(policy.path().join(name), text))?;
-    let patience = Duration::from_secs(30);
-    let options = Options {
-        policy: policy.path().to_owned(),
-        watch: true,
-        pool_mode: PoolMode::Transaction,
-        pool_size: 20,
-        pool_timeout: patience,
-        max_clients: 100,
-        login_timeout: patience,
-        drain_timeout: Duration::ZERO,
-        tls: None,
-        audit_log: None,
-        shadow: false,
-        keeps_metrics: false,
-        peers: Vec::new(),
-    };
+    let options = Options::small(policy.path().to_owned());
     let proxy = Proxy::start(options, upstream(&postgres.url("erp"))?).await?;
     let listener = match Listener::bind(if arguments.keep { "127.0.0.1:6543" } else { "127.0.0.1:0" }).await {
         Ok(listener) => listener,

@@ -44,12 +44,13 @@ pub fn graph(policy: &Policy) -> Markup {
         p { "Click a box to follow its lines. An arc on the left is a role that includes another, and a dashed line is a privilege held without a duty." }
         div.scroll {
             svg #holdings width=(width + BOX_WIDTH + 4) height=(height) {
-                @for (from, to) in edges {
-                    path.direct[from.0 == ROLES && to.0 == PRIVILEGES] d=(line(from, to)) data-from=(id(from)) data-to=(id(to)) {}
-                }
                 @for (column, (title, names)) in columns.iter().enumerate() {
                     text.heading x=(corner((column, 0)).0) y="20" { (title) }
                     @for (position, name) in names.iter().enumerate() { (node((column, position), name)) }
+                }
+                // Above the boxes, so that a line which passes a duty is not taken to end there.
+                @for (from, to) in edges {
+                    path.direct[from.0 == ROLES && to.0 == PRIVILEGES] d=(line(from, to)) data-from=(id(from)) data-to=(id(to)) {}
                 }
             }
         }
@@ -69,7 +70,9 @@ fn node(place: Node, name: &str) -> Markup {
 
 fn line(from: Node, to: Node) -> String {
     let ((left, top), (end, bottom)) = (corner(from), corner(to));
-    let (y1, y2, start) = (top + 12, bottom + 12, left + BOX_WIDTH);
+    // One that passes the duties runs along the boxes' lower edges, clear of their text.
+    let height = if to.0 == from.0 + 2 { 24 } else { 12 };
+    let (y1, y2, start) = (top + height, bottom + height, left + BOX_WIDTH);
     if from.0 == to.0 {
         let bulge = left - (20 + 8 * from.1.abs_diff(to.1)).min(left);
         return format!("M{left} {y1}C{bulge} {y1} {bulge} {y2} {left} {y2}");

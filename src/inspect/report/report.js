@@ -7,7 +7,7 @@
  * @returns {T[]}
  */
 function all(selector, kind) {
-  return [...document.querySelectorAll(selector)].filter((it) => it instanceof kind);
+  return [...document.querySelectorAll(selector)].flatMap((it) => (it instanceof kind ? [it] : []));
 }
 
 /**

@@ -140,7 +140,7 @@ impl Session {
             parameters: statement.parameters(&plan),
             added: Vec::new(),
             steps: Vec::new(),
-            subject: self.subject(standing, &statement.sql, Some(&plan.findings)),
+            subject: self.subject(standing, Some(&statement.sql), Some(&plan.findings)),
             plan,
         }
     }

@@ -21,6 +21,7 @@ use bytes::{Buf, BytesMut};
 use self::copy::CopyIn;
 use self::effects::Cursor;
 use self::extended::{Portal, Statement};
+use self::recording::Ending;
 use self::replies::{Awaits, Reply};
 pub use self::responses::filtered_report;
 use self::settings::{Block, Settings};
@@ -28,6 +29,7 @@ use self::standing::Standing;
 use super::Proxy;
 use super::constructs::{Computed, ConstructKey};
 use crate::access::Access;
+use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::{self, MAX_STATEMENT_BYTES};
 use crate::upstream::{Parameters, ServerState, SettingValues};
@@ -343,18 +345,15 @@ impl Session {
         if self.is_skipping {
             return;
         }
-        // Brings the end user up to date for the record.
-        let _ = self.standing();
-        self.record_refusal(self.statement_in(tag, body).as_deref(), &error);
+        let (sql, awaits) = (self.statement_in(tag, body), if is_simple { Awaits::Statement } else { Awaits::Parse });
+        let reply = self.refusal(awaits, sql.as_deref(), error.clone());
         if self.server.is_none() {
+            self.record(&reply, Outcome::Refused, &Ending { refusal: Some(&error), ..Ending::default() });
             let encoding = self.encoding();
             backend::error(&mut self.to_client, "ERROR", &error, encoding);
             if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.is_skipping = true }
         } else if is_simple {
-            self.send_query(
-                rewrite::housekeeping::refusal().as_bytes(),
-                vec![Reply::refusal(Awaits::Statement, error)],
-            );
+            self.send_query(rewrite::housekeeping::refusal().as_bytes(), vec![reply]);
         } else {
             wire::frontend::parse(
                 &mut self.to_server,
@@ -362,7 +361,7 @@ impl Session {
                 rewrite::housekeeping::refusal().as_bytes(),
                 &[],
             );
-            self.replies.push_back(Reply::refusal(Awaits::Parse, error));
+            self.replies.push_back(reply);
             (self.is_skipping, self.is_batch_open) = (true, true);
         }
     }

@@ -35,10 +35,16 @@ fn reason(error: &SqlError) -> Option<&str> {
 
 impl Session {
     /// None unless it goes into a log. `findings` are None for a statement that was refused.
-    pub(super) fn subject(&self, standing: &Standing, sql: &str, findings: Option<&Findings>) -> Option<Arc<Subject>> {
+    pub(super) fn subject(
+        &self,
+        standing: &Standing,
+        sql: Option<&str>,
+        findings: Option<&Findings>,
+    ) -> Option<Arc<Subject>> {
         if self.proxy.audit_log().is_none() && standing.shadowed.is_none() {
             return None;
         }
+        let Some(sql) = sql else { return Some(Arc::default()) };
         let mut subject = Subject { statement: rewrite::without_literals(sql), ..Subject::default() };
         match findings.filter(|_| !standing.access.is_sysadmin()) {
             Some(findings) => {
@@ -92,7 +98,7 @@ impl Session {
 
     pub(super) fn record(&self, reply: &Reply, outcome: Outcome, ending: &Ending<'_>) {
         let Some(Recording { started, subject }) = reply.recording.as_deref() else { return };
-        self.proxy.metrics.note_statement(outcome, Some(started.elapsed()));
+        self.proxy.metrics.note_statement(outcome, reply.refusal.is_none().then(|| started.elapsed()));
         if let Some((subject, access)) = subject.as_ref().zip(reply.access.as_ref()) {
             self.write_record(access, subject, outcome, ending, started.elapsed());
         }
@@ -102,15 +108,14 @@ impl Session {
         tracing::info!(client = self.id, login = ?self.login, sqlstate = error.code, reason = reason(error), "refused");
     }
 
-    /// For a statement that is not sent at all.
-    pub(super) fn record_refusal(&self, sql: Option<&str>, error: &SqlError) {
-        self.log_refusal(error);
-        self.proxy.metrics.note_statement(Outcome::Refused, None);
-        // These would only add to what cannot be written. The line above tells of each.
-        let Some(standing) = self.standing.as_ref().filter(|_| error.code != sqlstate::IO_ERROR) else { return };
-        let subject = sql.and_then(|sql| self.subject(standing, sql, None)).unwrap_or_default();
-        let ending = Ending { refusal: Some(error), ..Ending::default() };
-        self.write_record(&standing.access, &subject, Outcome::Refused, &ending, Duration::ZERO);
+    /// The reply to the failing statement that is sent in a refused one's place.
+    pub(super) fn refusal(&mut self, awaits: Awaits, sql: Option<&str>, error: SqlError) -> Reply {
+        self.log_refusal(&error);
+        // While the audit log fails, these would only add to what cannot be written. The line above tells of each.
+        let standing = self.standing().ok().filter(|_| error.code != sqlstate::IO_ERROR);
+        let subject = standing.as_ref().and_then(|it| self.subject(it, sql, None));
+        let (recording, access) = (self.recording(subject.as_ref()), standing.map(|it| Arc::clone(&it.access)));
+        Reply { refusal: Some(Box::new(error)), recording, access, ..Reply::to(awaits) }
     }
 
     /// The SQL that a client's message is about.
@@ -174,12 +179,14 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        for reply in self
-            .replies
-            .iter()
-            .filter(|it| matches!(it.awaits, Awaits::Execute | Awaits::Statement) && it.ends_statement())
-        {
-            self.record(reply, Outcome::Interrupted, &Ending::default());
+        let is_run = |it: &Reply| matches!(it.awaits, Awaits::Execute | Awaits::Statement) && it.ends_statement();
+        for reply in self.replies.iter().filter(|it| it.refusal.is_some() || is_run(it)) {
+            let refusal = reply.refusal.as_deref();
+            self.record(
+                reply,
+                refusal.map_or(Outcome::Interrupted, |_| Outcome::Refused),
+                &Ending { refusal, ..Ending::default() },
+            );
         }
     }
 }

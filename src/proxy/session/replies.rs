@@ -81,10 +81,6 @@ impl Reply {
         Self { shown: Shown::Nothing, ..Self::to(awaits) }
     }
 
-    pub fn refusal(awaits: Awaits, error: SqlError) -> Self {
-        Self { refusal: Some(Box::new(error)), ..Self::to(awaits) }
-    }
-
     /// A staged COPY takes several statements, and the client's ends with the last.
     pub fn ends_statement(&self) -> bool {
         matches!(self.shown, Shown::All | Shown::HeldTag)

@@ -21,9 +21,8 @@ impl Session {
         });
         if let Err(Stop::Refuse(error)) = outcome {
             // The statements before it run, as they would before any other error.
-            self.record_refusal(Some(last), &error);
             sql.append(housekeeping::refusal());
-            replies.push(Reply::refusal(Awaits::Statement, error));
+            replies.push(self.refusal(Awaits::Statement, Some(last), error));
             outcome = Ok(());
         }
         match outcome.and_then(|()| Ok(encoding.encode(&sql)?)) {
@@ -56,7 +55,7 @@ impl Session {
                 (drop?, Shown::HeldTag),
             ];
         }
-        let subject = self.subject(&standing, statement, Some(&plan.findings));
+        let subject = self.subject(&standing, Some(statement), Some(&plan.findings));
         let mut undo = self.apply(plan, &changes, &standing)?;
         for (step, shown) in steps {
             sql.append(step);

@@ -229,24 +229,12 @@ impl Walker<'_> {
         Ok(columns)
     }
 
-    /// Printing takes time with the square of a tree's depth. So the start of a long chain of set operations is
-    /// printed early, and stands in the tree as one SELECT whose text goes on.
+    /// Printing takes time with the square of a tree's depth, so the start of a long chain is printed early.
     fn print_long_chain(&mut self, select: &mut pb::SelectStmt) -> SqlResult<()> {
-        const CHAIN: usize = 16;
-        let is_bare = |it: &pb::SelectStmt| {
-            it.with_clause.is_none()
-                && it.sort_clause.is_empty()
-                && it.limit_count.is_none()
-                && it.limit_offset.is_none()
-        };
-        let chain = std::iter::successors(select.larg.as_deref(), |it| it.larg.as_deref()).take(CHAIN + 1);
-        // INTERSECT binds tighter than the others.
-        if chain.take_while(|it| is_bare(it)).count() != CHAIN || select.op() == SetOperation::SetopIntersect {
-            return Ok(());
-        }
-        let sql = self.snippets.print(build::query(*select.larg.clone().unwrap_or_default()))?;
-        if let Some(rest) = sql.strip_prefix("SELECT ") {
-            select.larg = Some(Box::new(build::select(vec![build::target("", self.snippets.add(rest))], Vec::new())));
+        const CHAIN: usize = 8;
+        if std::iter::successors(select.larg.as_deref(), |it| it.larg.as_deref()).nth(CHAIN).is_some() {
+            let start = select.larg.take().unwrap_or_default();
+            select.larg = Some(Box::new(self.snippets.add_query(*start)?));
         }
         Ok(())
     }

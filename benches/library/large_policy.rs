@@ -1,35 +1,12 @@
 //! Loads a large company's policy and resolves logins in it, beside a bare YAML parse of the same text.
-#![allow(unused, reason = "the library's private modules are compiled in, and only a part of them is used")]
-
-#[path = "../src/access/mod.rs"]
-mod access;
-#[path = "../src/catalog/mod.rs"]
-mod catalog;
-#[path = "../src/error.rs"]
-mod error;
-#[path = "../src/loading/mod.rs"]
-mod loading;
-#[path = "../src/names.rs"]
-mod names;
-#[path = "../src/policy/mod.rs"]
-mod policy;
-#[path = "../src/cli/demo/postgres.rs"]
-mod postgres;
-#[path = "../src/rewrite/mod.rs"]
-mod rewrite;
-#[path = "../src/upstream/mod.rs"]
-mod upstream;
-#[path = "../src/wire/mod.rs"]
-mod wire;
 
 use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use access::{Access, Identity, Requested};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+use crate::access::{Access, Identity, Requested};
+use crate::upstream::OwnPool;
+use crate::{loading, policy};
 
 const TABLES: usize = 2_000;
 const PRIVILEGES: usize = 10_000;
@@ -65,10 +42,7 @@ fn median(mut times: Vec<Duration>) -> Duration {
     times.get(times.len() / 2).copied().unwrap_or_default()
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> anyhow::Result<()> {
-    let server = postgres::Postgres::start()?;
-    let database = upstream::OwnPool::new(Arc::new(upstream::Upstream::parse(&server.url("postgres"))?))?;
+pub async fn run(database: &OwnPool) -> anyhow::Result<()> {
     for n in 0..TABLES {
         let parent = n.saturating_sub(1);
         database
@@ -87,7 +61,7 @@ async fn main() -> anyhow::Result<()> {
         let parsed: serde_yaml::Value = black_box(serde_yaml::from_str(&text)?);
         parses.push(start.elapsed());
         let start = Instant::now();
-        let rules = Arc::new(loading::from_database(file.path(), &database).await?);
+        let rules = Arc::new(loading::from_database(file.path(), database).await?);
         loads.push(start.elapsed());
         for user in rules.policy.users.keys().step_by(50) {
             let start = Instant::now();
