@@ -161,6 +161,8 @@ fn a_missing_database_a_wrong_url_and_a_port_in_use_each_get_one_line() {
         (url.replace(&database.postgres.password, "hunter2"), 1, "password authentication failed"),
         (closed, 1, "cannot connect to the database at 127.0.0.1:"),
         ("mysql://app:hunter2@127.0.0.1/shop".to_owned(), 2, "invalid upstream URL"),
+        (format!("{url}?sslrootcert=system"), 1, "does not offer TLS"),
+        (format!("{url}?sslrootcert=system&sslmode=require"), 2, "takes sslmode=verify-full"),
         (url, 1, "Address already in use"),
     ] {
         let (actual, output) =
@@ -180,6 +182,12 @@ fn the_library_rewrites_as_the_command_does() {
     let rewritten = gate.rewrite("grace", &[("company", "de")], "SELECT id FROM ledger_entries ORDER BY id").unwrap();
     assert_eq!(database.connect().run(&rewritten[0].sql), "3;4");
     let deep = format!("SELECT 1{}", " || 1".repeat(4_000));
+    for depth in [5_200, 6_000, 9_000] {
+        assert_eq!(
+            gate.rewrite("alice", &[], &format!("SELECT 1{}", "+1".repeat(depth))).unwrap_err().sqlstate(),
+            Some("54001")
+        );
+    }
     assert_eq!(
         ["TABLE payments", &deep].map(|it| gate.rewrite("alice", &[], it).unwrap_err().sqlstate().unwrap().to_owned()),
         ["42501", "54001"]

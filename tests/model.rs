@@ -240,12 +240,14 @@ fn functions_need_a_grant_and_checked_ones_full_access() {
         CREATE FUNCTION total() RETURNS numeric RETURN (SELECT sum(total) FROM sales_orders);
         CREATE FUNCTION total(code text) RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM currencies';
         CREATE FUNCTION nested() RETURNS numeric LANGUAGE plpgsql AS 'DECLARE t numeric; BEGIN t := total(); RETURN t; END';
+        CREATE FUNCTION declared() RETURNS numeric LANGUAGE plpgsql AS '
+          DECLARE c CURSOR FOR SELECT WHERE 1 = 1; BEGIN DECLARE r record := (SELECT o FROM sales_orders o WHERE id = 103); BEGIN RETURN r.total; END; END';
         CREATE PROCEDURE count_orders(OUT n bigint) LANGUAGE sql AS 'SELECT count(*) FROM sales_orders'");
     let proxy = erp_proxy(
         &database,
         "
-functions: { total: { mode: checked }, nested: { mode: checked } }
-privileges: { call: { functions: [total, nested, count_orders, post_invoice] } }
+functions: { total: { mode: checked }, nested: { mode: checked }, declared: { mode: checked } }
+privileges: { call: { functions: [total, nested, declared, count_orders, post_invoice] } }
 roles: { caller: { privileges: [call] } }
 users: { rep: { roles: [sales_rep, caller] }, boss: { roles: [credit_manager, caller] } }",
     );
@@ -257,6 +259,8 @@ users: { rep: { roles: [sales_rep, caller] }, boss: { roles: [credit_manager, ca
         rep: SELECT total('x') => 2
         rep: SELECT total() => 42501
         rep: SELECT nested() => 42501
+        rep: SELECT declared() => 42501
+        boss: SELECT declared() => 3300.00
         rep: SELECT post_invoice(103) => 42501
         boss: SELECT nested() => 6030.00
         carol: SELECT post_invoice(103); SELECT status FROM sales_orders WHERE id = 103 => invoiced",

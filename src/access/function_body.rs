@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use pg_query::protobuf::Token;
 use serde_json::Value;
 
 use super::allow_lists;
@@ -46,26 +47,24 @@ impl<'a> Body<'a> {
             function.definition.as_ref().ok_or_else(|| format!("\"{name}\" is not written in SQL or PL/pgSQL"))?;
         let created = parse(definition)?;
         self.tree(&created)?;
-        if function.language == "plpgsql" {
-            // The parser writes broken JSON for a trigger function, so it is shown an ordinary one with the same rows.
-            let definition =
-                definition.replacen("()\n RETURNS trigger\n", "(new record, old record)\n RETURNS record\n", 1);
-            return self.plpgsql(
-                &pg_query::parse_plpgsql(&definition).map_err(|error| format!("\"{name}\" cannot be read: {error}"))?,
-                function,
-            );
-        }
         let options = created
             .pointer("/stmts/0/stmt/node/CreateFunctionStmt/options")
             .and_then(Value::as_array)
             .into_iter()
             .flatten();
         let mut bodies = options.filter_map(|it| it.pointer("/node/DefElem")).filter(|it| text(it, "defname") == "as");
-        bodies.try_for_each(|it| {
-            self.tree(&parse(
-                it.pointer("/arg/node/List/items/0/node/String/sval").and_then(Value::as_str).unwrap_or_default(),
-            )?)
-        })
+        let body =
+            bodies.find_map(|it| it.pointer("/arg/node/List/items/0/node/String/sval")?.as_str()).unwrap_or_default();
+        if function.language != "plpgsql" {
+            return self.tree(&parse(body)?);
+        }
+        initial_values(body)?.iter().try_for_each(|value| self.tree(&parse(&format!("SELECT {value}"))?))?;
+        // The parser writes broken JSON for a trigger function, so it is shown an ordinary one with the same rows.
+        let definition =
+            definition.replacen("()\n RETURNS trigger\n", "(new record, old record)\n RETURNS record\n", 1);
+        let tree =
+            pg_query::parse_plpgsql(&definition).map_err(|error| format!("\"{name}\" cannot be read: {error}"))?;
+        self.plpgsql(&tree, function)
     }
 
     fn plpgsql(&mut self, value: &Value, function: &Function) -> Result<(), String> {
@@ -159,6 +158,35 @@ impl<'a> Body<'a> {
         };
         functions.into_iter().filter(|it| !is_plain(it)).try_for_each(|it| self.function(it))
     }
+}
+
+/// The values in DECLARE sections. The parser's tree lacks those of record and row variables.
+fn initial_values(body: &str) -> Result<Vec<&str>, String> {
+    let (mut values, mut is_declaring, mut at_start, mut value_start, mut is_cursor) =
+        (Vec::new(), false, true, None, false);
+    for token in pg_query::scan(body).map_err(|error| format!("its SQL cannot be read: {error}"))?.tokens {
+        let (start, end) = (token.start.unsigned_abs() as usize, token.end.unsigned_abs() as usize);
+        match token.token() {
+            Token::SqlComment | Token::CComment => continue,
+            Token::Declare if value_start.is_none() && !is_cursor => {
+                (is_declaring, at_start) = (true, true);
+                continue;
+            }
+            Token::BeginP if at_start => is_declaring = false,
+            // A cursor's query is in the tree.
+            Token::For | Token::Is if is_declaring && value_start.is_none() && !at_start => is_cursor = true,
+            Token::ColonEquals | Token::Ascii61 | Token::Default if is_declaring && !is_cursor => {
+                value_start = value_start.or(Some(end))
+            }
+            Token::Ascii59 => {
+                values.extend(value_start.take().and_then(|it| body.get(it..start)));
+                is_cursor = false;
+            }
+            _ => {}
+        }
+        at_start = token.token() == Token::Ascii59;
+    }
+    Ok(values)
 }
 
 fn parse(sql: &str) -> Result<Value, String> {

@@ -79,7 +79,12 @@ pub async fn greet(socket: TcpStream, tls: Option<&ClientTls>) -> Result<Greetin
     let direct = tls.filter(|_| first == [TLS_HANDSHAKE]);
     let mut is_encrypted = direct.is_some();
     let mut connection = Connection::new(match direct {
-        Some(tls) => Box::new(tls.acceptor.accept(socket).await?),
+        Some(tls) => {
+            // Without ALPN, the handshake could be another protocol's that was sent here.
+            let stream = tls.acceptor.accept(socket).await?;
+            stream.get_ref().1.alpn_protocol().ok_or_else(|| violation("direct TLS needs ALPN"))?;
+            Box::new(stream)
+        }
         None => Box::new(socket),
     });
     // One GSS request, one TLS request and the startup packet.

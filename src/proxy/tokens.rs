@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwap;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Validation};
 use serde_json::Value;
 
@@ -186,7 +186,9 @@ async fn read(source: &KeySource) -> Result<KeySet, String> {
                 .ok_or("it has no \"keys\"")?
                 .iter()
                 .filter_map(|it| serde_json::from_value::<Jwk>(it.clone()).ok());
-            let for_signing = keys.filter(|it| it.common.public_key_use != Some(PublicKeyUse::Encryption));
+            let has_other_curve = |it: &Jwk| matches!(&it.algorithm, AlgorithmParameters::EllipticCurve(it) if it.curve != EllipticCurve::P256);
+            let for_signing =
+                keys.filter(|it| it.common.public_key_use != Some(PublicKeyUse::Encryption) && !has_other_curve(it));
             for_signing.filter_map(|it| Some((it.common.key_id.clone(), DecodingKey::from_jwk(&it).ok()?))).collect()
         }
     };

@@ -8,7 +8,7 @@ use quick_cache::sync::Cache;
 
 use super::fragment::Compiled;
 use super::lookup::Breadth;
-use super::{Plan, Request, Rewritten, Style, parse};
+use super::{Argument, Assignment, Effect, Plan, Request, Rewritten, Style, parse};
 use crate::error::SqlResult;
 use crate::policy::Fragment;
 
@@ -67,7 +67,7 @@ impl Rewriter {
             found = self.plans.get(&key);
         }
         if let Some(Entry::Plan(plan)) = found {
-            return Ok(Rewritten { plan, literals });
+            return Ok(with_setting_values(plan, literals));
         }
         let starts = literals.iter().map(|it| it.as_ptr().addr() - sql.as_ptr().addr()).collect();
         let plan = Arc::new(self.plan(request, sql, starts)?);
@@ -81,7 +81,7 @@ impl Rewriter {
             }
             self.plans.insert(key, Entry::Plan(Arc::clone(&plan)));
         }
-        Ok(Rewritten { plan, literals })
+        Ok(with_setting_values(plan, literals))
     }
 
     pub fn cached_plans(&self) -> usize {
@@ -104,6 +104,23 @@ impl Rewriter {
         self.fragments.insert(key, Arc::clone(&compiled));
         Ok(compiled)
     }
+}
+
+/// The proxy follows what a statement sets, so it needs those literals as values.
+fn with_setting_values(mut plan: Arc<Plan>, literals: Vec<&str>) -> Rewritten<'_> {
+    let is_literal = |it: &Assignment| matches!(it.value, Argument::Literal(_));
+    if matches!(&plan.effect, Effect::Set(all) if all.iter().any(is_literal))
+        && let Effect::Set(assignments) = &mut Arc::make_mut(&mut plan).effect
+    {
+        for Assignment { value, .. } in assignments {
+            if let Argument::Literal(position) = value
+                && let Some(text) = literals.get(*position).and_then(|it| it.strip_prefix('\'')?.strip_suffix('\''))
+            {
+                *value = Argument::Text(text.replace("''", "'"));
+            }
+        }
+    }
+    Rewritten { plan, literals }
 }
 
 fn write_context(key: &mut Vec<u8>, request: &Request<'_>) {
@@ -131,7 +148,8 @@ fn write_shape<'s>(key: &mut Vec<u8>, sql: &'s str) -> SqlResult<Vec<&'s str>> {
         let text = sql.get(range.clone()).unwrap_or_default();
         let is_decimal = || text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
         let kind = match token {
-            Token::Sconst if text.starts_with('\'') => b's',
+            // Across a line break, a string can be made of several.
+            Token::Sconst if text.starts_with('\'') && !is_continued(text) => b's',
             Token::Iconst if is_decimal() => b'i',
             Token::Fconst if is_decimal() && text.parse::<i64>().is_ok() => b'l',
             Token::Fconst if is_decimal() => b'n',
@@ -144,6 +162,11 @@ fn write_shape<'s>(key: &mut Vec<u8>, sql: &'s str) -> SqlResult<Vec<&'s str>> {
     }
     key.extend_from_slice(sql.as_bytes().get(copied..).unwrap_or_default());
     Ok(literals)
+}
+
+fn is_continued(literal: &str) -> bool {
+    literal.contains(['\n', '\r'])
+        && literal.get(1..literal.len() - 1).is_none_or(|it| it.replace("''", "").contains('\''))
 }
 
 fn write_literals(key: &mut Vec<u8>, positions: &[usize], literals: &[&str]) {

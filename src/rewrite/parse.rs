@@ -46,7 +46,8 @@ pub(super) fn one(sql: &str) -> SqlResult<Node> {
 
 /// Each token with its place in the text.
 pub(super) fn tokens(sql: &str) -> SqlResult<impl Iterator<Item = (Token, Range<usize>)>> {
-    let tokens = pg_query::scan_tokens(sql).map_err(parse_error)?;
+    // Where there is no token, the scanner makes a slice of a null pointer.
+    let tokens = if sql.trim().is_empty() { Vec::new() } else { pg_query::scan_tokens(sql).map_err(parse_error)? };
     Ok(tokens.into_iter().map(|it| (it.token(), it.start.unsigned_abs() as usize..it.end.unsigned_abs() as usize)))
 }
 
@@ -132,7 +133,10 @@ pub(super) fn parse_error(error: pg_query::Error) -> SqlError {
     else {
         return SqlError::syntax(error.to_string());
     };
-    if ["stack depth limit", "memory exhausted", "too deep"].iter().any(|it| message.starts_with(it)) {
+    if ["stack depth limit", "memory exhausted", "parse tree is nested too deeply"]
+        .iter()
+        .any(|it| message.starts_with(it))
+    {
         too_deep()
     } else if message.contains("not implemented") || message.contains("not yet implemented") {
         SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, message)

@@ -10,7 +10,7 @@ use crate::policy::{Operation, Placeholder};
 /// Starts the text that a failed check casts to an integer.
 pub(super) const CHECK_MARKER: &str = "rowgate check ";
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Plan {
     pub sql: Template,
     pub effect: Effect,
@@ -19,7 +19,7 @@ pub struct Plan {
     pub findings: Findings,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Findings {
     /// The highest `$n` in the client's SQL.
     pub parameters: usize,
@@ -124,6 +124,8 @@ pub enum Argument {
     Null,
     Text(String),
     Parameter(usize),
+    /// Only inside the cache: the statement's literal at this position.
+    Literal(usize),
 }
 
 impl Plan {

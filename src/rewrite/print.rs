@@ -3,7 +3,7 @@
 //! SQL that Rowgate adds is kept as text. In the tree a parameter with a very high number stands for each such
 //! snippet, and printing puts the text in its place.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use pg_query::protobuf::{self as pb, Token};
 use pg_query::{DeparseOptions, Node, NodeEnum};
@@ -21,10 +21,15 @@ const FIRST_SNIPPET: usize = 1_000_000;
 #[derive(Default)]
 pub struct Snippets {
     texts: Vec<String>,
-    /// The parameters that stand for a whole query, and not for a value.
-    queries: HashSet<String>,
+    /// Whole queries, by the parameter that stands for each. They stay in pieces, since each may hold the one before.
+    queries: HashMap<String, Vec<Piece>>,
     /// The result must not go through the printer again.
     pub has_quoted_names: bool,
+}
+
+enum Piece {
+    Text(String),
+    Query(String),
 }
 
 impl Snippets {
@@ -37,9 +42,9 @@ impl Snippets {
 
     /// Prints the query now, and returns a small one that stands for it.
     pub fn add_query(&mut self, query: pb::SelectStmt) -> SqlResult<pb::SelectStmt> {
-        let sql = format!("({})", self.print(build::query(query))?);
-        self.queries.insert(format!("${}", FIRST_SNIPPET + self.texts.len()));
-        Ok(build::select(vec![build::target("", self.add(sql))], Vec::new()))
+        let pieces = self.pieces(build::query(query))?;
+        self.queries.insert(format!("${}", FIRST_SNIPPET + self.texts.len()), pieces);
+        Ok(build::select(vec![build::target("", self.add(""))], Vec::new()))
     }
 
     /// For the names that the printer never quotes: of arguments, of windows, and after USING.
@@ -80,22 +85,46 @@ impl Snippets {
     }
 
     fn print_tree(&self, statement: Node) -> SqlResult<String> {
+        let mut sql = String::new();
+        self.join(&self.pieces(statement)?, &mut sql);
+        Ok(sql)
+    }
+
+    fn join(&self, pieces: &[Piece], sql: &mut String) {
+        for piece in pieces {
+            match piece {
+                Piece::Text(text) => sql.push_str(text),
+                Piece::Query(parameter) => {
+                    sql.push('(');
+                    self.join(self.queries.get(parameter).map_or(&[], Vec::as_slice), sql);
+                    sql.push(')');
+                }
+            }
+        }
+    }
+
+    fn pieces(&self, statement: Node) -> SqlResult<Vec<Piece>> {
         let odd_texts = audit(&statement)?;
         let printed = deparse(statement, DeparseOptions::default())?;
         if odd_texts.is_empty() && self.texts.is_empty() {
-            return Ok(printed);
+            return Ok(vec![Piece::Text(printed)]);
         }
         let mut quoted: HashMap<&str, usize> = HashMap::new();
         let mut sql = String::with_capacity(printed.len());
-        let mut copied = 0;
+        let (mut pieces, mut copied) = (Vec::new(), 0);
         for (token, std::ops::Range { start, end }) in super::parse::tokens(&printed)? {
             let text = printed.get(start..end).unwrap_or_default();
             match token {
                 Token::Param => {
                     if let Some(snippet) = self.snippet(text) {
-                        let before = printed.get(copied..start).unwrap_or_default();
-                        let kept = before.strip_suffix("SELECT ").filter(|_| self.queries.contains(text));
-                        sql.extend([kept.unwrap_or(before), snippet]);
+                        sql.extend([printed.get(copied..start).unwrap_or_default(), snippet]);
+                        if self.queries.contains_key(text) {
+                            let before = sql
+                                .strip_suffix("SELECT ")
+                                .ok_or_else(|| SqlError::internal("a query was misprinted"))?;
+                            pieces.extend([Piece::Text(before.to_owned()), Piece::Query(text.to_owned())]);
+                            sql.clear();
+                        }
                         copied = end;
                     }
                 }
@@ -105,7 +134,8 @@ impl Snippets {
         }
         sql.push_str(printed.get(copied..).unwrap_or_default());
         check_quoted(&odd_texts, quoted)?;
-        Ok(sql)
+        pieces.push(Piece::Text(sql));
+        Ok(pieces)
     }
 
     pub fn print_expression(&self, expression: Node) -> SqlResult<String> {

@@ -41,15 +41,12 @@ pub struct Tls {
 impl Tls {
     pub fn new<'a>(options: impl Iterator<Item = (&'a str, String)>) -> Result<Self, UpstreamError> {
         let invalid = |what: String| UpstreamError::Address(what);
-        let (mut mode, mut root, mut certificate, mut key) = (Mode::Prefer, None, None, None);
+        let (mut mode, mut root, mut certificate, mut key) = (None, None, None, None);
         for (name, value) in options {
             match name {
                 "sslmode" => {
-                    mode = MODES
-                        .iter()
-                        .find(|(it, _)| *it == value)
-                        .ok_or_else(|| invalid(format!("unknown sslmode \"{value}\"")))?
-                        .1
+                    let known = MODES.iter().find(|(it, _)| *it == value);
+                    mode = Some(known.ok_or_else(|| invalid(format!("unknown sslmode \"{value}\"")))?.1);
                 }
                 "sslrootcert" => root = Some(value),
                 "sslcert" => certificate = Some(value),
@@ -57,10 +54,13 @@ impl Tls {
                 _ => return Err(invalid(format!("unknown option \"{name}\""))),
             }
         }
-        // As in libpq, naming a root certificate is asking for it to be used.
-        if mode == Mode::Require && root.is_some() {
-            mode = Mode::VerifyCa;
-        }
+        // As in libpq. Anyone can get a certificate from the system's roots, so its name must be checked.
+        let mode = match (mode, root.as_deref()) {
+            (None | Some(Mode::VerifyFull), Some("system")) => Mode::VerifyFull,
+            (_, Some("system")) => return Err(invalid("sslrootcert=system takes sslmode=verify-full".to_owned())),
+            (Some(Mode::Require), Some(_)) => Mode::VerifyCa,
+            _ => mode.unwrap_or(Mode::Prefer),
+        };
         let read = |file: &String| {
             CertificateDer::pem_file_iter(file)
                 .and_then(Iterator::collect::<Result<Vec<_>, _>>)

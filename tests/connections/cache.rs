@@ -21,7 +21,10 @@ fn no_rewrite_serves_another_role_set_path_policy_or_catalog() {
         ("SET rowgate.act_as = alice", "1;3"),
         ("SET rowgate.act_as = bob", "2"),
         ("SET rowgate.act_as = fixed", "3"),
-        ("RESET rowgate.act_as", "42501"),
+        ("SELECT set_config('rowgate.act_as', 'alice', false)", "1;3"),
+        ("SELECT set_config('rowgate.act_as', 'bob', false)", "2"),
+        ("SELECT set_config('rowgate.act_as', 'ali'\n'ce', false)", "1;3"),
+        ("SELECT set_config('rowgate.act_as', '', false)", "42501"),
         ("SET rowgate.act_as = alice; SET rowgate.context = kiosk", "1"),
         ("RESET rowgate.context; SET search_path = other, public", "1;3"),
     ] {

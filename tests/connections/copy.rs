@@ -63,3 +63,17 @@ fn copy_from_takes_constant_memory() {
     assert!(proxy.memory() < before + 20_000);
     assert_eq!(alice.batch(&[message(b'c', &[])]).tags, ["COPY 100"]);
 }
+
+#[test]
+fn the_rest_of_a_row_never_reaches_another_server_connection() {
+    let (database, proxy) = start(&["--pool-mode", "transaction"]);
+    let (mut alice, mut bob) = (proxy.connect("alice"), proxy.connect("bob"));
+    alice.send(&[query("COPY open FROM STDIN")]);
+    alice.until("G");
+    let smuggled = query("INSERT INTO closed VALUES (1)");
+    let header = message(b'd', &[&smuggled])[..5].to_vec();
+    assert_eq!(alice.batch(&[message(b'd', &[b"bad\tx\n"]), header]).brief(), "22P02");
+    assert_eq!(bob.ask(&format!("BEGIN; {IDS}")), "2");
+    assert_eq!(alice.batch(&[smuggled, query(IDS)]).brief(), "1;3");
+    assert_eq!(database.connect().run("TABLE closed"), "");
+}

@@ -167,3 +167,49 @@ fn details_that_print_rows_are_filtered_at_commit_too() {
     assert!(!alice.extended("UPDATE notes SET body = 'two' WHERE id = 1", &[]).error.contains("kept"));
     assert!(alice.simple("INSERT INTO open VALUES (1), (1)").error.contains("Key (id)=(1)"));
 }
+
+#[test]
+fn a_portal_runs_only_through_the_checks_of_execute() {
+    let (_database, proxy) = start(&[]);
+    let mut alice = proxy.connect("alice");
+    let long = "a".repeat(63);
+    for (portal, ways, expected) in [
+        ("p".to_owned(), vec![query("FETCH ALL FROM p")], "0A000"),
+        (format!("{long}1"), vec![], "0A000"),
+        ("é".to_owned(), vec![], "0A000"),
+        (long.clone(), vec![[execute(&format!("{long}2"), 0), sync()].concat()], "0A000"),
+        (long.clone(), vec![query(&format!("MOVE ALL FROM {long}2"))], "0A000"),
+    ] {
+        alice.run("BEGIN");
+        let mut answer = alice.batch(&[
+            parse("", "SELECT set_config($1, $2, false)", &[]),
+            bind(&portal, "", &["array_nulls", "off"]),
+            sync(),
+        ]);
+        ways.into_iter().for_each(|way| answer = alice.batch(&[way]));
+        assert_eq!([answer.brief(), alice.ask("COMMIT; SHOW array_nulls")], [expected, "on"], "{portal}");
+    }
+    // An Execute that was skipped has not been followed.
+    alice.run("BEGIN");
+    alice
+        .batch(&[parse("", "SELECT set_config('search_path', $1, true)", &[]), bind("p", "", &["pg_catalog"]), sync()])
+        .ok();
+    alice.run("SAVEPOINT s");
+    assert_eq!(alice.batch(&[statement("SELECT 1 / 0", &[]), execute("p", 0), sync()]).brief(), "22012");
+    alice.run("ROLLBACK TO s");
+    alice.batch(&[execute("p", 0), sync()]).ok();
+    assert_eq!([alice.ask(IDS), alice.ask("ROLLBACK")], ["42P01", ""]);
+
+    alice.run("BEGIN");
+    alice.batch(&[parse("", IDS, &[]), bind("rows", "", &[]), sync()]).ok();
+    alice.run("MOVE 1 FROM rows");
+    assert_eq!(alice.batch(&[execute("rows", 0), sync()]).brief(), "3");
+}
+
+#[test]
+fn an_empty_query_is_skipped_after_an_error_like_any_other() {
+    let (_database, proxy) = start(&["--audit-log", "audit.log"]);
+    let mut alice = proxy.connect("alice");
+    assert_eq!(alice.batch(&[parse("", "SELECT 'x'::int", &[]), query(""), query(IDS), sync()]).kinds, "EZ");
+    assert_eq!([alice.extended(" ", &[]).kinds, alice.ask(IDS)], ["12nIZ", "1;3"]);
+}

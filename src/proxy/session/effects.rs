@@ -41,6 +41,7 @@ impl Session {
             Argument::Text(text) => Ok(Some(text.clone())),
             Argument::Parameter(number) => parameter(*number),
             Argument::Default | Argument::Null => Ok(None),
+            Argument::Literal(_) => Err(SqlError::internal("a setting's value was lost")),
         };
         let change = |Assignment { name, value, is_local }: &Assignment| {
             let name = text(name)?.unwrap_or_default().to_ascii_lowercase();
@@ -129,10 +130,14 @@ impl Session {
                     .map(|(name, it)| Undo::Statement(name, Some(it))),
             ),
             Effect::Declare { cursor, holdable } => {
+                // A portal by that name is gone, or the statement fails.
+                undo.extend(
+                    self.portals.remove_entry(cursor.as_bytes()).map(|(name, it)| Undo::Portal(name, Some(it))),
+                );
                 let declared = Cursor { access: Arc::clone(&standing.access), holdable: *holdable };
                 undo.push(Undo::Cursor(cursor.clone(), self.cursors.insert(cursor.clone(), declared)));
             }
-            Effect::Fetch(name) => self.check_owner(name.as_bytes(), &standing.access)?,
+            Effect::Fetch(name) => self.fetch_from(name, standing)?,
             Effect::Close(name) => {
                 let closed = self.cursors.extract_if(|it, _| name.as_ref().is_none_or(|name| name == it));
                 undo.extend(closed.map(|(name, it)| Undo::Cursor(name, Some(it))));

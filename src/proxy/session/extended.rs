@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use super::effects::Change;
+use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::{Standing, UserValues};
 use super::{LONG_STATEMENT, Session, Step, Stop, Wait};
-use crate::access::{Access, Values};
+use crate::access::Values;
 use crate::audit::Subject;
 use crate::catalog::{Oid, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -37,28 +37,15 @@ impl Statement {
 }
 
 /// A statement as the server is to get it.
-struct Bound {
-    plan: Arc<Plan>,
+pub struct Bound {
+    pub plan: Arc<Plan>,
     key: Arc<StatementKey>,
     /// How many parameters are the client's. The user's values follow them.
     parameters: usize,
     added: Vec<Vec<u8>>,
     /// For a staged COPY: the statement before it and those after.
-    steps: Vec<ServerSql>,
-    subject: Option<Arc<Subject>>,
-}
-
-pub struct Portal {
-    pub access: Arc<Access>,
-    bound: Arc<Bound>,
-    /// Until its first Execute.
-    changes: Option<Vec<Change>>,
-}
-
-impl Portal {
-    pub fn subject(&self) -> Option<&Subject> {
-        self.bound.subject.as_deref()
-    }
+    pub steps: Vec<ServerSql>,
+    pub subject: Option<Arc<Subject>>,
 }
 
 impl Session {
@@ -91,7 +78,7 @@ impl Session {
         Ok(())
     }
 
-    fn reply_about(&self, awaits: Awaits, bound: &Bound, standing: &Standing) -> Reply {
+    pub(super) fn reply_about(&self, awaits: Awaits, bound: &Bound, standing: &Standing) -> Reply {
         Reply {
             recording: self.recording(bound.subject.as_ref()),
             ..Reply::to(awaits).about(&bound.plan, &standing.access)
@@ -199,6 +186,7 @@ impl Session {
 
     pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
         let bind = Bind::read(body).map_err(Stop::Fatal)?;
+        self.check_portal_name(bind.portal)?;
         let (standing, statement) = (self.standing()?, self.statement(bind.statement)?);
         let mut bound = self.bound(&standing, &statement, true)?;
         let patterns = &bound.plan.findings.pattern_parameters;
@@ -292,47 +280,11 @@ impl Session {
         Ok(())
     }
 
-    pub(super) fn execute(&mut self, mut body: Fields<'_>) -> Step {
-        let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
-        let standing = self.standing()?;
-        let Some(portal) = self.portals.get_mut(name) else {
-            // A cursor, or a portal that the server will say does not exist.
-            self.check_owner(name, &standing.access)?;
-            frontend::execute(&mut self.to_server, name, row_limit);
-            self.expect(Reply::to(Awaits::Execute));
-            return Ok(());
-        };
-        let (bound, changes) = (Arc::clone(&portal.bound), portal.changes.take());
-        let applied = standing.allows(&bound.plan).map_err(Stop::from).and_then(|()| {
-            // A pipeline may bind all of its statements before it runs the first.
-            if matches!(
-                bound.plan.effect,
-                Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. }
-            ) {
-                self.check_owner(name, &standing.access)?;
-            }
-            changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))
-        });
-        let undo = applied
-            .inspect_err(|_| self.portals.get_mut(name).into_iter().for_each(|it| it.changes.clone_from(&changes)))?;
-        let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &standing) };
-        if let Some((before, after)) = bound.steps.split_first() {
-            self.stage_copy(before, after, &reply, standing.encoding)?;
-            reply.shown = Shown::HoldingTag;
-        }
-        if bound.plan.findings.check_column == CheckColumn::Alone {
-            row_limit = 0;
-        }
-        frontend::execute(&mut self.to_server, name, row_limit);
-        self.copy.note(&reply);
-        self.expect(reply);
-        Ok(())
-    }
-
     pub(super) fn close(&mut self, body: Fields<'_>) -> Step {
         let (kind, name) = kind_and_name(body).map_err(Stop::Fatal)?;
         let mut reply = Reply::to(Awaits::Close);
         if kind == PORTAL {
+            self.check_portal_name(name)?;
             reply.undo.extend(self.portals.remove(name).map(|it| Undo::Portal(name.to_vec(), Some(it))));
             frontend::close(&mut self.to_server, kind, name);
         } else {

@@ -6,6 +6,7 @@
 mod copy;
 mod effects;
 mod extended;
+mod portals;
 mod recording;
 mod replies;
 mod responses;
@@ -20,7 +21,8 @@ use bytes::{Buf, BytesMut};
 
 use self::copy::CopyIn;
 use self::effects::Cursor;
-use self::extended::{Portal, Statement};
+use self::extended::Statement;
+use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
 pub use self::responses::filtered_report;
@@ -96,6 +98,8 @@ pub struct Session {
     reported: Arc<Parameters>,
     settings: Settings,
     standing: Option<Arc<Standing>>,
+    /// Most transactions that name an end user end by going back to this one.
+    lasting_standing: Option<Arc<Standing>>,
     statements: HashMap<Vec<u8>, Arc<Statement>>,
     portals: HashMap<Vec<u8>, Portal>,
     cursors: HashMap<String, Cursor>,
@@ -139,6 +143,7 @@ impl Session {
             reported: Arc::default(),
             settings: Settings::new(settings),
             standing: None,
+            lasting_standing: None,
             statements: HashMap::new(),
             portals: HashMap::new(),
             cursors: HashMap::new(),
@@ -176,7 +181,13 @@ impl Session {
 
     /// The server is working for this client, or is part-way through a batch.
     pub fn is_busy(&self) -> bool {
-        !self.replies.is_empty() || self.is_batch_open || self.server_rest > 0 || !self.to_server.is_empty()
+        // On another server connection, the rest of a message would be read as messages of its own.
+        let is_mid_message = matches!(self.client_rest, (1.., true));
+        is_mid_message
+            || !self.replies.is_empty()
+            || self.is_batch_open
+            || self.server_rest > 0
+            || !self.to_server.is_empty()
     }
 
     pub fn awaits_replies(&self) -> bool {
@@ -326,15 +337,15 @@ impl Session {
         self.is_skipping = false;
         if self.server.is_some() {
             wire::put_message(&mut self.to_server, b'S', |_| ());
-            self.end_batch();
+            self.end_batch(Awaits::Sync);
         } else {
             backend::ready(&mut self.to_client, b'I');
         }
     }
 
-    fn end_batch(&mut self) {
+    fn end_batch(&mut self, awaits: Awaits) {
         let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
-        self.replies.push_back(Reply { access, ..Reply::to(Awaits::Ready) });
+        self.replies.push_back(Reply { access, ..Reply::to(awaits) });
         self.batches_in_flight += 1;
         self.is_batch_open = false;
     }

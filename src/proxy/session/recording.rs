@@ -127,7 +127,7 @@ impl Session {
             b'P' => decoded(Parse::read(body).ok()?.sql),
             b'B' => Some(self.statements.get(Bind::read(body).ok()?.statement)?.sql.clone()),
             b'D' => Some(self.statements.get(body.byte().and_then(|_| body.text()).ok()?)?.sql.clone()),
-            b'E' => self.portals.get(body.text().ok()?)?.subject()?.statement.clone(),
+            b'E' => self.portals.get(body.text().ok()?)?.bound.subject.as_ref()?.statement.clone(),
             _ => None,
         }
     }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::Session;
 use super::effects::Cursor;
-use super::extended::{Portal, Statement};
+use super::extended::Statement;
+use super::portals::Portal;
 use super::recording::Recording;
 use super::settings::Settings;
 use crate::access::Access;
@@ -21,8 +22,15 @@ pub enum Awaits {
     Execute,
     /// One statement of a simple query.
     Statement,
-    /// The end of a batch.
+    /// The end of a simple query.
     Ready,
+    Sync,
+}
+
+impl Awaits {
+    pub fn ends_batch(self) -> bool {
+        matches!(self, Self::Ready | Self::Sync)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -105,7 +105,7 @@ impl Session {
                 (self.copy.expected, self.copy.is_receiving) = (self.copy.expected.saturating_sub(1), true);
                 (true, false)
             }
-            (b'Z', Awaits::Ready) => self.ready(body.byte()?),
+            (b'Z', Awaits::Ready | Awaits::Sync) => self.ready(body.byte()?),
             _ => return Err(out_of_step(tag)),
         };
         if is_last
@@ -171,10 +171,12 @@ impl Session {
             filtered_report(report, None, encoding).write(&mut self.to_client, b'E');
             return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, ""));
         }
-        let mut failed: Vec<Reply> = Vec::new();
-        while let Some(reply) = self.replies.pop_front_if(|it| it.awaits != Awaits::Ready) {
-            failed.push(reply);
-        }
+        // After an error in the extended protocol the server skips simple queries too, up to the next Sync.
+        let is_extended =
+            self.replies.front().is_some_and(|it| !matches!(it.awaits, Awaits::Statement | Awaits::Ready));
+        let is_skipped = |it: &mut Reply| if is_extended { it.awaits != Awaits::Sync } else { !it.awaits.ends_batch() };
+        let failed: Vec<Reply> = std::iter::from_fn(|| self.replies.pop_front_if(is_skipped)).collect();
+        self.batches_in_flight -= failed.iter().filter(|it| it.awaits.ends_batch()).count();
         let culprit = failed.first().or(self.replies.front());
         let (code, access) = (report.text(b'C'), culprit.and_then(|it| it.access.as_deref()));
         let own = match culprit {
@@ -195,16 +197,6 @@ impl Session {
         match own {
             Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
             None => filtered_report(report, access, encoding).write(&mut self.to_client, b'E'),
-        }
-        // After an error in the extended protocol the server skips simple queries too, up to the next Sync.
-        let is_extended = failed.first().is_some_and(|it| it.awaits != Awaits::Statement);
-        while is_extended
-            && failed.last().is_some_and(|it| it.awaits == Awaits::Statement)
-            && self.replies.pop_front().is_some()
-        {
-            self.batches_in_flight -= 1;
-            failed.push(Reply::to(Awaits::Close));
-            failed.extend(std::iter::from_fn(|| self.replies.pop_front_if(|it| it.awaits != Awaits::Ready)));
         }
         if self.replies.is_empty() {
             (self.is_skipping, self.is_batch_open) = (true, true);

@@ -65,6 +65,10 @@ impl Settings {
         &self.values.current
     }
 
+    pub fn lasting(&self) -> &Arc<SettingValues> {
+        &self.values.lasting
+    }
+
     pub fn set(&mut self, name: &str, value: Option<&str>, is_local: bool) {
         self.start.get_or_insert_with(|| self.values.clone());
         for values in

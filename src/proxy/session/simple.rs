@@ -79,7 +79,7 @@ impl Session {
             self.copy.note(&reply);
             self.expect(reply);
         }
-        self.end_batch();
+        self.end_batch(Awaits::Ready);
     }
 
     /// It calls a function by its OID, past every check.
@@ -89,7 +89,7 @@ impl Session {
             return Err(standing.access.denied("call functions through the fast-path interface").into());
         }
         wire::put_message(&mut self.to_server, b'F', |out| out.put_slice(body.0));
-        self.end_batch();
+        self.end_batch(Awaits::Ready);
         Ok(())
     }
 }

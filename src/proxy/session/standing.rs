@@ -82,7 +82,13 @@ impl Session {
         if let Some(standing) = self.standing.as_ref().filter(is_current) {
             return Ok(Arc::clone(standing));
         }
-        let standing = Arc::new(self.resolve(Arc::clone(&rules))?);
+        let standing = match self.lasting_standing.as_ref().filter(is_current) {
+            Some(lasting) => Arc::clone(lasting),
+            None => Arc::new(self.resolve(Arc::clone(&rules))?),
+        };
+        if standing.is_for(self.settings.lasting()) {
+            self.lasting_standing = Some(Arc::clone(&standing));
+        }
         Ok(Arc::clone(self.standing.insert(standing)))
     }
 

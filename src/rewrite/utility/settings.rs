@@ -8,6 +8,7 @@ use crate::error::{SqlError, SqlResult};
 use crate::names::quote_name;
 use crate::rewrite::build::{self, HANDLED};
 use crate::rewrite::plan::{Argument, Assignment, Effect};
+use crate::rewrite::template::Hole;
 use crate::rewrite::walker::Walker;
 
 /// Their values are lists of names.
@@ -122,14 +123,25 @@ impl Walker<'_> {
     /// None unless the SELECT is there to call `set_config`.
     pub(super) fn set_config_statement(&mut self, select: &mut pb::SelectStmt) -> SqlResult<Option<Effect>> {
         name_the_setting(select);
-        let Some(assignments) = set_config_calls(select) else { return Ok(None) };
-        self.literal_starts.clear();
+        let Some(mut assignments) = set_config_calls(select) else { return Ok(None) };
+        let (literal_starts, mut unwalked) = (std::mem::take(&mut self.literal_starts), assignments.iter_mut());
         for target in &mut select.target_list {
             let is_call = assignment(target).is_some();
             let Some(value) = build::as_target(target).and_then(|it| it.val.as_deref_mut()) else { continue };
             match &mut value.node {
                 Some(NodeEnum::FuncCall(call)) if is_call => {
                     self.each(&mut call.args)?;
+                    // Each end user's name or token would otherwise take a plan of its own.
+                    if let Some(Assignment { name: Argument::Text(name), value, .. }) = unwalked.next()
+                        && name.starts_with("rowgate.")
+                        && let Some(written) = call.args.get_mut(1)
+                        && let Some(pb::AConst { val: Some(Val::Sval(_)), location, .. }) = build::as_constant(written)
+                        && let Ok(position) =
+                            literal_starts.binary_search(&usize::try_from(*location).unwrap_or(usize::MAX))
+                    {
+                        (*value, *written) =
+                            (Argument::Literal(position), self.snippets.add(Hole::Literal(position).mark()));
+                    }
                     (call.funcname, call.location) = (build::words(&["pg_catalog", "set_config"]), HANDLED);
                 }
                 _ => self.expression(value).map(drop)?,

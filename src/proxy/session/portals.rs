@@ -1,0 +1,96 @@
+//! Portals: bound statements, which take effect when they are executed.
+//!
+//! The server knows other ways to run one, such as FETCH. None may get past what Execute checks and follows.
+
+use std::sync::Arc;
+
+use super::effects::Change;
+use super::extended::Bound;
+use super::replies::{Awaits, Reply, Shown, Undo};
+use super::standing::Standing;
+use super::{Session, Step, Stop};
+use crate::access::Access;
+use crate::audit::Outcome;
+use crate::error::{SqlError, SqlResult};
+use crate::names::MAX_NAME_BYTES;
+use crate::rewrite::{CheckColumn, Effect};
+use crate::wire::{Encoding, Fields, frontend};
+
+#[derive(Clone)]
+pub struct Portal {
+    pub access: Arc<Access>,
+    pub bound: Arc<Bound>,
+    /// Until its first Execute.
+    pub changes: Option<Vec<Change>>,
+}
+
+impl Session {
+    /// The server converts names and cuts them short, so two that differ here could be one there.
+    pub(super) fn check_portal_name(&self, name: &[u8]) -> SqlResult<()> {
+        let is_cursor = || {
+            self.encoding() == Encoding::Utf8 && std::str::from_utf8(name).is_ok_and(|it| self.cursors.contains_key(it))
+        };
+        if name.is_ascii() && name.len() <= MAX_NAME_BYTES || is_cursor() {
+            return Ok(());
+        }
+        Err(SqlError::unsupported(format!("a portal's name that is not ASCII, or longer than {MAX_NAME_BYTES} bytes")))
+    }
+
+    pub(super) fn execute(&mut self, mut body: Fields<'_>) -> Step {
+        let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
+        self.check_portal_name(name)?;
+        let standing = self.standing()?;
+        let Some(portal) = self.portals.get(name).cloned() else {
+            // A cursor, or a portal that the server will say does not exist.
+            self.check_owner(name, &standing.access)?;
+            frontend::execute(&mut self.to_server, name, row_limit);
+            self.expect(Reply::to(Awaits::Execute));
+            return Ok(());
+        };
+        let bound = Arc::clone(&portal.bound);
+        standing.allows(&bound.plan)?;
+        // A pipeline may bind all of its statements before it runs the first.
+        if matches!(
+            bound.plan.effect,
+            Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. }
+        ) {
+            self.check_owner(name, &standing.access)?;
+        }
+        let mut undo =
+            portal.changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))?;
+        self.portals.get_mut(name).into_iter().for_each(|it| it.changes = None);
+        // If this Execute is skipped, the next one is the first again.
+        if !undo.is_empty() {
+            undo.push(Undo::Portal(name.to_vec(), Some(portal)));
+        }
+        let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &standing) };
+        if let Some((before, after)) = bound.steps.split_first() {
+            self.stage_copy(before, after, &reply, standing.encoding)?;
+            reply.shown = Shown::HoldingTag;
+        }
+        if bound.plan.findings.check_column == CheckColumn::Alone {
+            row_limit = 0;
+        }
+        frontend::execute(&mut self.to_server, name, row_limit);
+        self.copy.note(&reply);
+        self.expect(reply);
+        Ok(())
+    }
+
+    /// Drivers skip rows with MOVE, so a portal that only gives rows may be fetched from.
+    pub(super) fn fetch_from(&self, name: &str, standing: &Standing) -> SqlResult<()> {
+        self.check_owner(name.as_bytes(), &standing.access)?;
+        let Some(Portal { bound, changes, .. }) = self.portals.get(name.as_bytes()) else { return Ok(()) };
+        let findings = &bound.plan.findings;
+        if !matches!(bound.plan.effect, Effect::None)
+            || findings.pin.is_some()
+            || findings.check_column != CheckColumn::Absent
+        {
+            return Err(SqlError::unsupported("FETCH or MOVE on a portal that does more than give rows"));
+        }
+        if changes.is_some() {
+            self.record(&self.reply_about(Awaits::Execute, bound, standing), Outcome::Ok, &Default::default());
+        }
+        Ok(())
+    }
+}
