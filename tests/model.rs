@@ -341,6 +341,8 @@ users: { ann: { password_env: PW, roles: [staff] } }";
             ("SELECT DISTINCT number FROM pay ORDER BY number", "1"),
             ("UPDATE pay SET note = '1' WHERE number = 1 RETURNING number, bonus", "1|"),
             ("DELETE FROM pay p WHERE p IS NULL", ""),
+            ("MERGE INTO pay p USING (SELECT 2 AS n) s ON p.number = n WHEN MATCHED THEN DELETE", ""),
+            ("INSERT INTO pay VALUES (2, 1) ON CONFLICT (id) DO UPDATE SET note = '1' WHERE pay.number = 2", "42501"),
             ("DELETE FROM pay WHERE number = 2 RETURNING id", ""),
         ] {
             assert_eq!(ann.ask(sql), expected, "{planner}: {sql}");

@@ -15,7 +15,7 @@ mod workloads;
 use pgbench::{Protocol, Run, Side};
 use pgbouncer::PgBouncer;
 use report::Cell;
-use support::{Client, Database, PASSWORD, Postgres, Proxy, shared_postgres};
+use support::{Database, PASSWORD, Postgres, Proxy, shared_postgres};
 use workloads::{WORKLOADS, Workload};
 
 /// The roles of `schema.sql`, each under another form of the policy.
@@ -41,7 +41,7 @@ fn main() {
         )
     });
     let pgbouncer = PgBouncer::start(&database, &[&[NATURAL], TUNED.as_slice()].concat(), POOL_SIZE);
-    let mut cells = Vec::new();
+    let (mut cells, mut filled) = (Vec::new(), Vec::new());
     for workload in WORKLOADS.iter().filter(|it| chosen.is_empty() || chosen.iter().any(|key| key == it.key)) {
         for protocol in [Protocol::Simple, Protocol::Prepared] {
             // The same mode as PgBouncer's, but for the workload that is about transaction pooling.
@@ -51,8 +51,16 @@ fn main() {
             let natural = pgbouncer.side(NATURAL, protocol);
             let mut forms: Vec<Side> = TUNED.iter().map(|role| pgbouncer.side(role, protocol)).collect();
             forms.push(natural.clone());
-            assert_same_rows(workload, &rowgate, &forms);
+            if protocol == Protocol::Simple {
+                assert_same_rows(workload, &rowgate, &forms);
+            }
             let fastest = fastest_of(&forms, workload, protocol);
+            for side in [&rowgate, &natural, fastest] {
+                if !filled.contains(side) {
+                    side.fill_pool(POOL_SIZE);
+                    filled.push(side.clone());
+                }
+            }
             for clients in
                 numbers("ROWGATE_BENCH_CLIENTS", "1,8,64").into_iter().filter(|it| *it <= workload.most_clients)
             {
@@ -70,7 +78,7 @@ fn main() {
 
 fn load(postgres: &Postgres) -> Database<'_> {
     let mut admin = Database::on(postgres, "");
-    for setting in ["shared_buffers = '1GB'", "max_connections = 900", "max_wal_size = '4GB'", "autovacuum = off"] {
+    for setting in ["shared_buffers = '1GB'", "max_wal_size = '4GB'", "autovacuum = off"] {
         admin.connect().run(&format!("ALTER SYSTEM SET {setting}"));
     }
     postgres.control("restart").unwrap();
@@ -86,8 +94,7 @@ fn load(postgres: &Postgres) -> Database<'_> {
 /// Also for a row that the user may not see or write. Writes are rolled back.
 fn assert_same_rows(workload: &Workload, rowgate: &Side, others: &[Side]) {
     let answers = |side: &Side| {
-        let mut client =
-            Client::connect(side.port, PASSWORD, &[("user", side.user), ("database", &side.database)]).unwrap();
+        let mut client = side.connect();
         workload.variable.1.map(|value| {
             let work = workload.statements.iter().filter(|it| !matches!(**it, "BEGIN" | "COMMIT"));
             client.run("BEGIN");
@@ -107,6 +114,8 @@ fn assert_same_rows(workload: &Workload, rowgate: &Side, others: &[Side]) {
 }
 
 fn fastest_of<'s>(forms: &'s [Side], workload: &Workload, protocol: Protocol) -> &'s Side {
+    // Without a policy they are all the same.
+    let forms = if workload.key == "open" { &forms[TUNED.len()..] } else { forms };
     let run = Run { workload, protocol, clients: 1, seconds: 1 };
     forms.iter().map(|side| (run.on(side).per_second, side)).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1
 }

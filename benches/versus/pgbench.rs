@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::{PASSWORD, finished, tool};
+use crate::support::{Client, PASSWORD, finished, tool};
 use crate::workloads::Workload;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -74,15 +74,35 @@ impl Run<'_> {
 }
 
 impl Outcome {
-    /// pgbench's own figure can include the time of the logins, so the run is timed from its first transaction.
+    /// Timed from when every client is past its first transactions, which prepare and plan. Slow ones all count.
     fn read(log: &str) -> Self {
-        let (mut latencies, mut first, mut last) = (Vec::new(), u64::MAX, 0);
-        for line in log.lines() {
-            let fields: Vec<u64> = line.split(' ').map(|it| it.parse().unwrap()).collect();
-            let (latency, end) = (fields[2], fields[4] * 1_000_000 + fields[5]);
-            (first, last) = (first.min(end - latency), last.max(end));
-            latencies.push(Duration::from_micros(latency));
+        const WARM_UP: u64 = 8;
+        let numbers = |line: &str| line.split(' ').map(|it| it.parse().unwrap()).collect::<Vec<u64>>();
+        // Each one's number within its client, its start and its end.
+        let all: Vec<[u64; 3]> = log
+            .lines()
+            .map(numbers)
+            .map(|it| [it[1], it[4] * 1_000_000 + it[5] - it[2], it[4] * 1_000_000 + it[5]])
+            .collect();
+        let (first, last) = (all.iter().map(|it| it[1]).min().unwrap(), all.iter().map(|it| it[2]).max().unwrap());
+        let warm = all.iter().filter(|it| it[0] <= WARM_UP).map(|it| it[2]).max().unwrap();
+        let start = if warm - first < (last - first) * 3 / 4 { warm } else { first };
+        let latencies: Vec<Duration> =
+            all.iter().filter(|it| it[2] > start).map(|it| Duration::from_micros(it[2] - it[1])).collect();
+        Self { per_second: latencies.len() as f64 / Duration::from_micros(last - start).as_secs_f64(), latencies }
+    }
+}
+
+impl Side {
+    pub fn connect(&self) -> Client {
+        Client::connect(self.port, PASSWORD, &[("user", self.user), ("database", &self.database)]).unwrap()
+    }
+
+    /// Both proxies open server connections only when they are needed, which must not be during a run.
+    pub fn fill_pool(&self, clients: usize) {
+        let mut open: Vec<Client> = (0..clients).map(|_| self.connect()).collect();
+        for sql in ["BEGIN; SELECT FROM orders, currencies WHERE orders.id = -1", "COMMIT"] {
+            open.iter_mut().for_each(|it| drop(it.run(sql)));
         }
-        Self { per_second: latencies.len() as f64 / Duration::from_micros(last - first).as_secs_f64(), latencies }
     }
 }

@@ -17,7 +17,7 @@ impl PgBouncer {
             "[databases]\nsimple = {target} pool_mode=transaction\nprepared = {target} pool_mode=session\n\
              [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
              auth_type = scram-sha-256\nauth_file = users.txt\ndefault_pool_size = {pool_size}\n\
-             max_client_conn = 1000\nquery_wait_timeout = 0\nlog_connections = 0\nlog_disconnections = 0\n"
+             max_client_conn = 1000\nquery_wait_timeout = 0\nserver_idle_timeout = 0\nlog_connections = 0\nlog_disconnections = 0\n"
         );
         let logins: String = users.iter().map(|user| format!("\"{user}\" \"{PASSWORD}\"\n")).collect();
         let files = [("pgbouncer.ini", settings), ("users.txt", logins)];

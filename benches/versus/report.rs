@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::pgbench::{Outcome, Run, Side};
 
-/// No new round starts after this. Some native queries take seconds, and 64 clients then take a minute.
-const LONG_CELL: Duration = Duration::from_secs(20);
+/// No new round starts after this. Some native queries take seconds.
+const LONG_CELL: Duration = Duration::from_secs(15);
 
 pub struct Cell<'w> {
     run: Run<'w>,

@@ -24,7 +24,8 @@ const fn workload(
     variable: (&'static str, [u32; 2]),
     statements: &'static [&'static str],
 ) -> Workload {
-    Workload { key, title, target, variable, statements, most_clients: 64 }
+    // The natural policy takes seconds over each query that has no index, and a round of 64 would take minutes.
+    Workload { key, title, target, variable, statements, most_clients: if target < 30.0 { 64 } else { 8 } }
 }
 
 /// Writes come last, since they change what the others read.

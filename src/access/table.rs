@@ -57,6 +57,11 @@ impl TableAccess {
         found
     }
 
+    /// The same as one condition.
+    pub fn passes(&self, operations: &[Operation]) -> Predicate {
+        Predicate::all(self.restrictions(operations).iter().map(|it| it.predicate.clone()))
+    }
+
     pub fn field(&self, column: &str) -> Option<&FieldAccess> {
         self.fields.get(column)
     }

@@ -48,7 +48,7 @@ fn text(access: &Effective) -> String {
     let fields = access.tables.iter().flat_map(|table| {
         table.what.fields.iter().flat_map(|it| {
             let paths = table.field_paths.get(&it.field).into_iter().flatten();
-            spread(&[format!("{}.{}", table.what.table, it.field), it.state()], paths)
+            spread(&[format!("{}: {}", table.what.table, it.field), it.state()], paths)
         })
     });
     let functions = access.functions.iter().flat_map(|it| spread(std::slice::from_ref(&it.function), &it.paths));

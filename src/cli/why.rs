@@ -46,7 +46,10 @@ fn text(answer: &Why, row: &str) -> String {
             .granted_by
             .iter()
             .map(|it| if it.roles.is_empty() { it.to_string() } else { format!("granted by {it}") });
-        lines.extend(grants.chain(verdict.reasons.iter().cloned()).map(|it| format!("        {}", plain(it))));
+        let untried = verdict.untried.iter().map(|it| format!("policy {it}, on a table under the view, was not tried"));
+        lines.extend(
+            grants.chain(verdict.reasons.iter().cloned()).chain(untried).map(|it| format!("        {}", plain(it))),
+        );
     }
     for applied in &answer.policies {
         let word = if applied.passes { paint(GOOD, "passes") } else { paint(BAD, "fails") };

@@ -8,7 +8,7 @@ use indexmap::IndexSet;
 use serde::Serialize;
 use tokio_postgres::Client;
 
-use super::effective::{self, Table};
+use super::effective::{self, Extent, Field, Table};
 use super::{InspectError, ROW, condition, role_access, user_access};
 use crate::access::{Access, Identity, Predicate, Requested, Rules};
 use crate::catalog::{Relation, RelationKind, SearchPath};
@@ -88,6 +88,8 @@ const COUNTED: [Operation; 3] = [Operation::Select, Operation::Update, Operation
 struct Candidate<'a> {
     relation: &'a Relation,
     change: TableChange,
+    /// The fields whose rules are the same, and may read the user's values.
+    hidden_fields: Vec<Field>,
 }
 
 struct Comparison<'a> {
@@ -105,8 +107,8 @@ pub async fn diff(
     client: &mut Client,
     progress: impl Fn(usize, usize),
 ) -> Result<Diff, InspectError> {
-    let [_, new] = sides;
-    let (relations, rewriter) = (super::relations(&new.catalog), Rewriter::default());
+    let [old, new] = sides;
+    let (relations, rewriter) = (super::relations(&new.catalog, &[&old.policy, &new.policy]), Rewriter::default());
     let mut comparison = Comparison { relations, client, rewriter, candidates: HashMap::new(), counts: HashMap::new() };
     let (mut diff, absent) =
         (Diff::default(), |rules: &Arc<Rules>| Access::new(Arc::clone(rules), Identity::nobody("")));
@@ -128,9 +130,16 @@ pub async fn diff(
                 .unwrap_or_else(|_| absent(rules))
         });
         let mut tables = Vec::new();
-        for Candidate { relation, change } in comparison.candidates(&accesses).iter() {
+        for Candidate { relation, change, hidden_fields } in comparison.candidates(&accesses).iter() {
             let (rows, differ) = comparison.rows(&accesses, relation).await?;
-            tables.push(TableChange { rows, row_rules_differ: change.row_rules_differ || differ, ..change.clone() });
+            let by_value = hidden_fields.iter().filter_map(|it| comparison.changed_by_values(&accesses, relation, it));
+            let fields = change.fields.iter().cloned().chain(by_value).collect();
+            tables.push(TableChange {
+                rows,
+                fields,
+                row_rules_differ: change.row_rules_differ || differ,
+                ..change.clone()
+            });
         }
         tables.retain(TableChange::is_real);
         diff.users.extend(Changes::new(user, accesses.each_ref().map(|it| &abilities(it) | &ways_in(it)), tables));
@@ -191,7 +200,9 @@ impl<'a> Comparison<'a> {
                     .unwrap_or_else(|| table.field(name, None))
                     .state()
             });
-            let [old_sql, new_sql] = accesses.each_ref().map(|it| self.field_rules(it, relation, name));
+            let [old_sql, new_sql] = accesses.each_ref().map(|access| {
+                field_rules(access, relation, name).iter().map(|it| self.text(access, it)).collect::<Vec<_>>()
+            });
             let new = if old == new && old_sql != new_sql { format!("{new}, by another rule") } else { new };
             (old != new).then(|| FieldChange { field: name.clone(), old, new })
         };
@@ -205,7 +216,15 @@ impl<'a> Comparison<'a> {
             rows: Vec::new(),
         };
         // Under the same rules, a user's own values may still have changed.
-        (change.is_real() || !new.policies.is_empty()).then_some(Candidate { relation, change })
+        let is_unchanged = |field: &&Field| is_in_both && change.fields.iter().all(|it| it.field != field.field);
+        let has_rule =
+            |it: &&Field| it.otherwise == "masked" || [it.read, it.update, it.insert].contains(&Extent::SomeRows);
+        let hidden_fields: Vec<Field> = new.fields.iter().filter(is_unchanged).filter(has_rule).cloned().collect();
+        (change.is_real() || !new.policies.is_empty() || !hidden_fields.is_empty()).then_some(Candidate {
+            relation,
+            change,
+            hidden_fields,
+        })
     }
 
     /// With placeholders by name, since their numbers differ between policies.
@@ -221,15 +240,19 @@ impl<'a> Comparison<'a> {
         rights.operations().map(|it| rules(it).map(|it| self.text(access, &it.predicate)).collect()).collect()
     }
 
-    fn field_rules(&self, access: &Access, relation: &Relation, name: &str) -> Vec<Option<String>> {
-        let Some(field) = access.table(relation).ok().and_then(|it| it.field(name).cloned()) else { return Vec::new() };
-        let mask = match &field.hidden_by {
-            Protection::Mask(mask) if !field.is_readable() => Predicate::Sql(Arc::clone(mask)),
-            _ => Predicate::Always,
-        };
-        let conditions =
-            [field.read, field.update, field.insert, mask].into_iter().filter(|it| !it.fragments().is_empty());
-        conditions.map(|it| self.text(access, &it)).collect()
+    fn changed_by_values(&self, accesses: &[Access; 2], relation: &Relation, field: &Field) -> Option<FieldChange> {
+        let [old, new] = accesses.each_ref().map(|access| {
+            let filled = |rule: &Predicate| {
+                condition(&self.rewriter, access, rule).and_then(|it| it.with_values(access, &[])).ok()
+            };
+            field_rules(access, relation, &field.field).iter().map(filled).collect::<Vec<_>>()
+        });
+        let state = field.state();
+        (old != new).then(|| FieldChange {
+            field: field.field.clone(),
+            new: format!("{state}, with other values"),
+            old: state,
+        })
     }
 
     /// The counts that are not zero, and whether the user's values make the rules differ.
@@ -277,7 +300,7 @@ impl<'a> Comparison<'a> {
             let request = Request::standalone(access, SearchPath::for_policies(), Style::Wire);
             self.rewriter.rewrite(request, &format!("SELECT FROM {}", relation.name.to_sql()))?.with_values(access)?
         } else {
-            let passes = Predicate::all(table.restrictions(operation.reaching()).iter().map(|it| it.predicate.clone()));
+            let passes = table.passes(operation.reaching());
             condition(&self.rewriter, access, &passes)?.with_values(access, &[])?
         };
         Ok(Some(sql.to_string()))
@@ -319,4 +342,18 @@ fn table_of(access: &Access, relation: &Relation) -> Table {
         return Table { table: relation.name.to_string(), ..Table::default() };
     }
     Table::of(access, relation)
+}
+
+/// The SQL that decides on a field of the relation, or on `table.column` under it.
+fn field_rules(access: &Access, relation: &Relation, name: &str) -> Vec<Predicate> {
+    let field = access.rules.catalog.sources(relation).into_iter().find_map(|source| {
+        let column = if source.oid == relation.oid { name } else { name.strip_prefix(&format!("{}.", source.name))? };
+        access.table_under(source, Some(relation.oid)).ok()?.field(column).cloned()
+    });
+    let Some(field) = field else { return Vec::new() };
+    let mask = match &field.hidden_by {
+        Protection::Mask(mask) if !field.is_readable() => Predicate::Sql(Arc::clone(mask)),
+        _ => Predicate::Always,
+    };
+    [field.read, field.update, field.insert, mask].into_iter().filter(|it| !it.fragments().is_empty()).collect()
 }

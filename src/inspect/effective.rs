@@ -41,7 +41,7 @@ pub struct Table {
     pub operations: Vec<Operation>,
     /// What limits its rows. For a view, also what limits those of its tables.
     pub policies: BTreeSet<String>,
-    /// Those with rules of their own.
+    /// Those with rules of their own. For a view, also its tables' hidden ones, as `table.column`.
     pub fields: Vec<Field>,
 }
 
@@ -89,14 +89,24 @@ impl Table {
         };
         (table.level, table.operations) = (own.rights, own.rights.operations().collect());
         let under = access.rules.catalog.sources(relation).into_iter().filter(|it| it.oid != relation.oid);
-        let under: Vec<_> = under.filter_map(|it| access.table_under(it, Some(relation.oid)).ok()).collect();
-        for source in under.iter().chain([&own]) {
+        let under: Vec<_> =
+            under.filter_map(|it| Some((it, access.table_under(it, Some(relation.oid)).ok()?))).collect();
+        for source in under.iter().map(|(_, it)| it).chain([&own]) {
             table.policies.extend(source.restrictions(&table.operations).iter().flat_map(|it| it.policies.clone()));
         }
         let entries = access.rules.tables_of(relation);
         let is_ruled = |name: &String| entries.iter().any(|(_, it)| it.ruled_fields().any(|ruled| ruled == name));
         let ruled = relation.columns.iter().filter(|it| own.field(&it.name).is_some() || is_ruled(&it.name));
         table.fields = ruled.map(|it| table.field(&it.name, own.field(&it.name))).collect();
+        for (source, rules) in &under {
+            let hidden = source
+                .columns
+                .iter()
+                .filter_map(|it| Some((it, rules.field(&it.name).filter(|it| !it.is_readable())?)));
+            let fields: Vec<Field> =
+                hidden.map(|(it, rules)| table.field(&format!("{}.{}", source.name, it.name), Some(rules))).collect();
+            table.fields.extend(fields);
+        }
         table
     }
 
@@ -143,7 +153,7 @@ impl Effective {
                 .map(|(role, rule)| (policy.role_name(*role).to_owned(), rule.clone()))
                 .collect(),
             powers: powers(access),
-            tables: super::relations(&access.rules.catalog).into_iter().filter_map(table).collect(),
+            tables: super::relations(&access.rules.catalog, &[policy]).into_iter().filter_map(table).collect(),
             functions: functions(access).into_iter().map(function).collect(),
         }
     }

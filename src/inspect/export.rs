@@ -32,6 +32,7 @@ struct Script {
     helpers: IndexSet<(String, String)>,
     /// `what ON object`, with the roles that get it.
     grants: BTreeMap<String, BTreeSet<String>>,
+    grantees: BTreeMap<(QualifiedName, Operation), BTreeSet<String>>,
     /// By table, operation and conditions.
     policies: BTreeMap<(QualifiedName, Operation, String), BTreeSet<String>>,
     not_expressed: BTreeSet<String>,
@@ -93,8 +94,10 @@ impl Script {
     fn add(&mut self, access: &Access, relation: &Relation) -> SqlResult<()> {
         let Some(table) = access.usable(relation).filter(|it| it.rights != Rights::NONE) else { return Ok(()) };
         let (user, name) = (&access.identity.user, relation.name.to_sql());
-        let is_restricted =
-            |it: &&Relation| access.table_under(it, Some(relation.oid)).map_or(true, |it| it.is_restricted());
+        let is_restricted = |it: &&Relation| {
+            let is_closed = it.is_system() && access.rights(it) == Rights::NONE;
+            is_closed || access.table_under(it, Some(relation.oid)).map_or(true, |it| it.is_restricted())
+        };
         if !takes_row_security(relation) && access.rules.catalog.sources(relation).iter().any(is_restricted) {
             let note =
                 format!("The {} would show hidden data, so restricted users do not get it.", relation.describe());
@@ -110,6 +113,7 @@ impl Script {
                     .columns(relation, &table, operation)
                     .map(|it| format!("{}{it} ON {name}", operation.name().to_uppercase())),
             });
+            self.grantees.entry((relation.name.clone(), operation)).or_default().insert(user.clone());
             let mut call = |operations| self.call(access, relation, &table, operations);
             let conditions = match operation {
                 _ if table.restrictions(operation.reaching()).is_empty() => continue,
@@ -148,7 +152,7 @@ impl Script {
         table: &TableAccess,
         operations: &[Operation],
     ) -> SqlResult<String> {
-        let passes = Predicate::all(table.restrictions(operations).iter().map(|it| it.predicate.clone()));
+        let passes = table.passes(operations);
         let template = condition(&self.rewriter, access, &passes)?;
         let mut arguments = vec![format!("{}.*", quote_name(&relation.name.name))];
         for placeholder in template.placeholders.iter().filter_map(|it| Placeholder::numbered(*it)) {
@@ -211,11 +215,20 @@ impl Script {
             // The rules are restrictive, so that no policy which is there already can widen them.
             if last.replace(table) != Some(table) {
                 let _ = writeln!(sql, "\nALTER TABLE {name} ENABLE ROW LEVEL SECURITY;");
-                let _ = writeln!(
-                    sql,
-                    "CREATE POLICY {SCHEMA}_base ON {name} TO {everyone}, {} USING (true);",
-                    quote_name(account)
-                );
+                let _ =
+                    writeln!(sql, "CREATE POLICY {SCHEMA}_upstream ON {name} TO {} USING (true);", quote_name(account));
+                sql.extend(Operation::ALL.into_iter().filter_map(|it| {
+                    let (to, clause) = (
+                        self.grantees.get(&(table.clone(), it))?,
+                        if it == Operation::Insert { "WITH CHECK" } else { "USING" },
+                    );
+                    Some(format!(
+                        "CREATE POLICY {SCHEMA}_{it} ON {name} FOR {} TO {} {clause} (true);
+",
+                        it.name().to_uppercase(),
+                        roles(&mut to.iter())
+                    ))
+                }));
             }
             let (operation, to) = (operation.name().to_uppercase(), roles(&mut to.iter()));
             let _ = writeln!(

@@ -1,6 +1,7 @@
 -- Native grants and row-level security from `rowgate export-rls`. Run it as the tables' owner or as a superuser.
 -- It replaces these roles' table privileges, and any earlier export. The roles that it creates cannot log in.
 -- Other accounts lose the rows of the tables on which it enables row security, unless they own them or bypass it.
+-- Rowgate's upstream account gets all rows there. What PUBLIC has been granted stays as it is.
 --
 -- What cannot be expressed natively:
 @@

@@ -20,6 +20,7 @@ use std::sync::Arc;
 use crate::access::{Access, Identity, Predicate, Requested, Rules};
 use crate::catalog::{Catalog, Relation, RelationKind, SearchPath};
 use crate::error::{SqlError, SqlResult};
+use crate::policy::Policy;
 use crate::rewrite::{Request, Rewriter, Style, Template};
 use crate::upstream::UpstreamError;
 
@@ -34,10 +35,12 @@ pub enum InspectError {
     Upstream(#[from] UpstreamError),
 }
 
-/// The database's own tables and views. Partitions and children follow their parents, and are left out.
-fn relations(catalog: &Catalog) -> Vec<&Relation> {
+/// The database's own tables and views. Partitions and children follow their parents, unless a policy names them.
+fn relations<'a>(catalog: &'a Catalog, policies: &[&Policy]) -> Vec<&'a Relation> {
+    let stands_alone =
+        |it: &Relation| it.parents.is_empty() || policies.iter().any(|policy| policy.tables.contains_key(&it.name));
     let mut found: Vec<&Relation> =
-        catalog.snapshot.relations.iter().filter(|it| holds_rows(it) && it.parents.is_empty()).collect();
+        catalog.snapshot.relations.iter().filter(|it| holds_rows(it) && stands_alone(it)).collect();
     found.sort_by_key(|it| (it.name.schema != "public", &it.name));
     found
 }

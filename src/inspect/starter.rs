@@ -26,7 +26,7 @@ struct Root<'a> {
 }
 
 pub fn starter_policy(catalog: &Catalog) -> String {
-    let relations = super::relations(catalog);
+    let relations = super::relations(catalog, &[]);
     let tables: Vec<&Relation> = relations.iter().copied().filter(|it| it.view.is_none()).collect();
     let (mut attributes, mut placed, mut policies) = (Vec::<(String, &str)>::new(), HashSet::new(), String::new());
     for root in roots(&tables) {

@@ -33,6 +33,8 @@ pub struct Verdict {
     pub allowed: bool,
     pub granted_by: Vec<Path>,
     pub reasons: Vec<String>,
+    /// Policies of a view's tables that may still refuse it, and were not tried.
+    pub untried: BTreeSet<String>,
 }
 
 #[derive(Serialize)]
@@ -94,7 +96,13 @@ pub async fn why(access: &Access, client: &mut Client, table: &str, key: &[(&str
             Err(closed) => vec![closed.detail.clone().unwrap_or_else(|| closed.message.clone())],
         };
         let granted_by = paths(access, &Object::Table(relation), Rights::NONE.with(operation));
-        why.operations.push(Verdict { operation, allowed: reasons.is_empty(), granted_by, reasons });
+        why.operations.push(Verdict {
+            operation,
+            allowed: reasons.is_empty(),
+            granted_by,
+            reasons,
+            untried: row.untried(operation),
+        });
     }
     Ok(why)
 }
@@ -181,6 +189,21 @@ impl Row<'_> {
         Ok(rows
             .is_empty()
             .then(|| format!("the rules of the view's tables hide it; ask about their rows: {}", applied.join(", "))))
+    }
+
+    fn untried(&self, operation: Operation) -> BTreeSet<String> {
+        let sources = self.access.rules.catalog.sources(self.relation).into_iter().skip(1);
+        let tables: Vec<_> =
+            sources.filter_map(|it| self.access.table_under(it, Some(self.relation.oid)).ok()).collect();
+        let reads = self.access.rights(self.relation).allows(Operation::Select);
+        let is_tried = reads && matches!(operation, Operation::Select | Operation::Update);
+        let is_granted = self.access.rights(self.relation).allows(operation);
+        tables
+            .iter()
+            .filter(|_| is_granted && !is_tried)
+            .flat_map(|it| it.restrictions(&[operation]))
+            .flat_map(|it| it.policies.clone())
+            .collect()
     }
 
     async fn fields(&mut self, table: &TableAccess) -> Result<Vec<Field>, InspectError> {

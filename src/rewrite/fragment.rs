@@ -207,7 +207,7 @@ pub fn column_facts(column: &catalog::Column) -> Facts {
         Some(collation) if collation.deterministic => Collated::Specially,
         Some(_) => Collated::Unpredictably,
     };
-    Facts { collated, ..Facts::per_run(Type::Known(column.type_oid)) }
+    Facts { collated, fallible: column.is_virtual, ..Facts::per_run(Type::Known(column.type_oid)) }
 }
 
 /// The SQL's parentheses must balance, as those of a fragment and of a printed default do.

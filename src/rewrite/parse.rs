@@ -54,13 +54,19 @@ pub(super) fn tokens(sql: &str) -> SqlResult<impl Iterator<Item = (Token, Range<
 /// For logs: `?` for each literal, no comments, and cut short if it is very long. None if it cannot be scanned.
 pub fn without_literals(sql: &str) -> Option<String> {
     const LONGEST: usize = 64 << 10;
-    let (mut text, mut copied) = (String::new(), 0);
+    let (mut text, mut copied, mut first, mut is_value) = (String::new(), 0, None, false);
     for (token, range) in tokens(sql).ok()? {
         let word = match token {
             Token::SqlComment | Token::CComment => continue,
             Token::Sconst | Token::Usconst | Token::Iconst | Token::Fconst | Token::Bconst | Token::Xconst => "?",
+            // SET takes a name, quoted or not, as a string.
+            _ if is_value && !matches!(token, Token::Ascii44 | Token::Ascii59) => "?",
             _ => sql.get(range.clone())?,
         };
+        is_value |= *first.get_or_insert(token) == Token::Set && matches!(token, Token::Ascii61 | Token::To);
+        if token == Token::Ascii59 {
+            (first, is_value) = (None, false);
+        }
         text.extend([if range.start > copied && !text.is_empty() { " " } else { "" }, word]);
         copied = range.end;
         if text.len() > LONGEST {

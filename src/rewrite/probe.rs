@@ -1,5 +1,7 @@
 //! What loading and inspecting a policy ask of the rewriter.
 
+use pg_query::{Node, NodeEnum};
+
 use super::fragment::{Form, parse_type};
 use super::needs::{Needs, until_settled};
 use super::utility::is_walked;
@@ -56,8 +58,15 @@ impl Rewriter {
     /// What the statements use. `request` must be a sysadmin's, so that nothing is refused.
     pub fn uses(&self, request: Request<'_>, sql: &str) -> SqlResult<Findings> {
         let mut walker = Walker::new(self, request, "rowgate_", Needs::default());
-        for mut statement in parse::statements(sql)?.into_iter().filter(is_walked) {
-            walker.statement(&mut statement)?;
+        for statement in parse::statements(sql)? {
+            let run = match statement.node {
+                Some(NodeEnum::PrepareStmt(it)) => it.query.map(|it| *it),
+                Some(NodeEnum::ExecuteStmt(it)) => {
+                    request.prepared.find(&it.name).map(|(sql, _)| parse::one(sql)).transpose()?
+                }
+                node => Some(Node { node }),
+            };
+            run.filter(is_walked).map(|mut it| walker.statement(&mut it)).transpose()?;
         }
         Ok(walker.findings)
     }

@@ -95,6 +95,9 @@ SELECT nextval(name) FROM regions => 0A000
 SELECT extract('year FROM now()), (TABLE secrets), extract(year' FROM now()) => 22023
 SELECT rowgate.has_access('orders', 'update'), rowgate.has_access('secrets', 'select'), rowgate.has_access('customers.credit', 'read'), rowgate.has_access('twice', 'execute') => t|f|f|t
 SELECT rowgate.has_access('nothing', 'select') => 42704
+EXPLAIN ANALYZE SELECT set_config('search_path', 'archive', false) => 0A000
+DEALLOCATE ALL; PREPARE sets AS SELECT set_config('search_path', 'archive', false); EXPLAIN ANALYZE EXECUTE sets => 0A000
+COPY (SELECT set_config('search_path', 'archive', false)) TO STDOUT => 0A000
 
 -- since 18
 UPDATE customers SET qty = 1 WHERE id = 1 RETURNING old.credit, new.email, to_jsonb(old)->>'email' => |***@example.com|***@example.com

@@ -23,7 +23,7 @@ fn brief(record: &Value) -> String {
 fn each_statement_gets_one_record_without_its_literals() {
     let (database, proxy) = start(&AUDITED);
     let mut app = proxy.connect("app");
-    app.run("SET rowgate.act_as = 'alice'");
+    app.run("SET rowgate.act_as = \"alice\"");
     app.simple("SELECT id /* SECRET */ FROM notes WHERE body <> 'SECRET' AND id < 99; TABLE closed; SELECT 1");
     app.extended("UPDATE notes SET body = $1 WHERE id = 1", &["SECRET"]);
     app.extended("UPDATE notes SET owner = $$SECRET$$", &[]);
@@ -36,11 +36,11 @@ fn each_statement_gets_one_record_without_its_literals() {
         message(b'd', &[b"8\talice\n9\talice\n"]),
         message(b'c', &[]),
     ]);
-    proxy.connect("admin").run("DELETE FROM closed");
+    proxy.connect("admin").run("PREPARE p AS DELETE FROM closed; EXECUTE p");
     app.send(&[query("SELECT pg_sleep(60)")]);
     eventually("it slept", || is_running(&database, "pg_sleep"));
     drop(app);
-    let records = records(&proxy, "audit.log", 12);
+    let records = records(&proxy, "audit.log", 13);
     assert_eq!(
         records.iter().map(brief).collect::<Vec<_>>(),
         [
@@ -54,7 +54,8 @@ fn each_statement_gets_one_record_without_its_literals() {
             "alice|null|refused|42601|null",
             "alice|SELECT id FROM notes ORDER BY id|ok|null|1",
             "alice|COPY notes (id, owner) FROM STDIN|ok|null|2",
-            "admin|DELETE FROM closed|ok|null|0",
+            "admin|PREPARE p AS DELETE FROM closed|ok|null|null",
+            "admin|EXECUTE p|ok|null|0",
             "alice|SELECT pg_sleep(?)|interrupted|null|null",
         ]
     );
@@ -65,7 +66,7 @@ fn each_statement_gets_one_record_without_its_literals() {
         [&json!("app"), &json!(["writer"]), &json!(["own"])]
     );
     assert_eq!(read["tables"], json!([{ "schema": "public", "name": "notes", "operations": ["select"] }]));
-    assert_eq!([&records[2]["tables"][0]["name"], &records[10]["tables"][0]["name"]], ["closed"; 2]);
+    assert_eq!([&records[2]["tables"][0]["name"], &records[11]["tables"][0]["name"]], ["closed"; 2]);
     assert!(read["time"].as_str().unwrap().parse::<jiff::Timestamp>().is_ok());
 }
 

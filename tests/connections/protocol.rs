@@ -213,3 +213,22 @@ fn an_empty_query_is_skipped_after_an_error_like_any_other() {
     assert_eq!(alice.batch(&[parse("", "SELECT 'x'::int", &[]), query(""), query(IDS), sync()]).kinds, "EZ");
     assert_eq!([alice.extended(" ", &[]).kinds, alice.ask(IDS)], ["12nIZ", "1;3"]);
 }
+
+#[test]
+fn a_skipped_bind_leaves_the_unnamed_portal_what_it_was() {
+    let (_database, proxy) = start(&[]);
+    let mut alice = proxy.connect("alice");
+    // A simple query would drop the unnamed portal.
+    let named = |name: &str, sql: &str| [parse(name, sql, &[]), bind(name, name, &[]), execute(name, 0)].concat();
+    alice
+        .batch(&[parse("sets", "SELECT set_config($1, $2, false)", &[]), parse("plain", "SELECT 1", &[]), sync()])
+        .ok();
+    alice.run("BEGIN");
+    alice.batch(&[bind("", "sets", &["array_nulls", "off"]), named("a", "SAVEPOINT s"), sync()]).ok();
+    assert_eq!(alice.batch(&[named("b", "SELECT 1 / 0"), bind("", "plain", &[]), sync()]).brief(), "22012");
+    alice.batch(&[named("c", "ROLLBACK TO s"), sync()]).ok();
+    assert_eq!(
+        [alice.batch(&[execute("", 0), sync()]).brief(), alice.ask("COMMIT; SHOW array_nulls")],
+        ["42501", "on"]
+    );
+}

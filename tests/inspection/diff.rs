@@ -61,10 +61,26 @@ fn diff_shows_tables_fields_and_users_that_come_and_go() {
     site.write("new.txt", changed + "tables: { shops: { fields: { rent: trim } } }");
     let text = site.text(&["diff", "policy.yaml", "new.txt"]);
     let ann = "user ann\n  plans\n    level: none -> read\n    select: gains 3 rows\n  sales\n    level: read -> none\n    \
-        select: loses 10 rows\n  shops\n    field rent: readable, update -> trimmed\n";
+        select: loses 10 rows\n  shop_list\n    field shops.rent: readable -> trimmed\n  shops\n    field rent: readable, update -> trimmed\n";
     assert!(text.contains(ann) && text.contains("user ben\n  gains login\n") && !text.contains("gus"), "{text}");
 
     site.write("same.txt", POLICY.replace("attributes: { region: int }", "attributes: { other: text, region: int }"));
     assert_eq!(site.text(&["diff", "--exit-code", "policy.yaml", "same.txt"]), "Nobody's access changes.\n");
     assert_eq!(site.run(&["diff", "--exit-code", "policy.yaml", "new.txt"]).0, 1);
+}
+
+#[test]
+fn diff_sees_a_fields_condition_get_other_values_and_a_grant_on_a_child() {
+    let grant = "shop_list: read }, fields: { shops.rent: { access: read, where: 'region = :region' } }";
+    let policy = POLICY.replace("shop_list: read }", grant) + "tables: { shops: { fields: { rent: trim } } }";
+    let site = Site::new(&format!("{SCHEMA}; CREATE TABLE old_plans () INHERITS (plans)"), &policy);
+    site.write("moved.txt", policy.replace("region: 1", "region: 2"));
+    site.write("child.txt", policy.replace("sales: read", "sales: read, old_plans: read"));
+    for (new, said) in [
+        ("moved.txt", "field rent: trimmed on some rows -> trimmed on some rows, with other values"),
+        ("child.txt", "old_plans"),
+    ] {
+        let text = site.text(&["diff", "policy.yaml", new]);
+        assert!(text.contains(said), "{text}");
+    }
 }

@@ -44,6 +44,7 @@ fn the_exported_rules_agree_with_the_proxy() {
     for closed in ["SELECT credit_limit FROM customers", "TABLE open_orders", "SELECT rowgate_rls.rule_0(NULL)"] {
         assert_eq!(native.ask(&format!("SET ROLE alice; {closed}")), "42501");
     }
+    assert_eq!(native.ask("GRANT SELECT ON sales_lines TO PUBLIC; SET ROLE grace; TABLE sales_lines"), "");
     let notes = items(&exported["not_expressed"]).iter().map(ToString::to_string).collect::<String>();
     assert!(
         ["customers.credit_limit", "open_orders", "Assignments", "postgres"].iter().all(|it| notes.contains(it)),

@@ -31,7 +31,7 @@ fn generated_statements_match_the_twin_and_native_row_security() {
         let (mut judge, mut planner) = (world.judge(), "");
         for case in 0..per_policy {
             // Starting workers takes far longer than the statements do, so parallel plans get a short turn.
-            if case % 100 == 0 {
+            if case % (if per_policy > 2_000 { 400 } else { 100 }) == 0 {
                 planner = PARALLEL;
                 judge.set(&format!("RESET ALL; {planner}"));
             } else if case % 20 == 5 {

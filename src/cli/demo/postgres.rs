@@ -79,7 +79,7 @@ impl Postgres {
     /// `start`, `stop` or `restart`.
     pub fn control(&self, action: &str) -> anyhow::Result<()> {
         let options = format!(
-            "-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off -c jit=off -c max_connections=300",
+            "-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off -c jit=off -c max_connections=900",
             self.port
         );
         self.run("pg_ctl", &[action, "-D", "data", "-l", "log", "-w", "-m", "fast", "-o", &options])

@@ -81,7 +81,7 @@ impl Linter<'_> {
             let constraints = rules.tables_of(relation).into_iter().flat_map(|(_, it)| &it.constraints);
             constraints.filter_map(|(id, _)| rules.policy.row_policies.get(*id)).collect()
         };
-        for child in relations(&rules.catalog) {
+        for child in relations(&rules.catalog, &[&rules.policy]) {
             let (own, id) = (filtering(child), rules.policy.tables.get_index_of(&child.name));
             for parent in child.foreign_keys.iter().filter_map(|it| rules.catalog.relation(it.references)) {
                 // A policy that has the table as a stepping stone leaves it open on purpose.

@@ -176,7 +176,7 @@ impl Linter<'_> {
             .flat_map(|it| &it.hops)
             .map(|it| rules.policy.table_name(it.table))
             .collect();
-        for relation in relations(&rules.catalog) {
+        for relation in relations(&rules.catalog, &[&rules.policy]) {
             let is_needed = |it: &Operation| {
                 allows(granted, relation.oid, *it)
                     || *it == Operation::Select && read_by_policies.contains(&relation.name)

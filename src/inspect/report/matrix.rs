@@ -10,7 +10,8 @@ use crate::inspect::{all_roles, relations};
 use crate::policy::Rights;
 
 pub fn matrix(rules: &Arc<Rules>, progress: impl Fn(usize, usize)) -> Markup {
-    let (roles, relations): (Vec<Access>, _) = (all_roles(rules).collect(), relations(&rules.catalog));
+    let (roles, relations): (Vec<Access>, _) =
+        (all_roles(rules).collect(), relations(&rules.catalog, &[&rules.policy]));
     html! {
         p { "What each role gives on its own. " span.mark { "rows" } " means that policies limit the rows, and "
             span.mark { "fields" } " that some fields are hidden. Point at a cell for their names." }

@@ -80,7 +80,7 @@ impl Session {
 
     pub(super) fn reply_about(&self, awaits: Awaits, bound: &Bound, standing: &Standing) -> Reply {
         Reply {
-            recording: self.recording(bound.subject.as_ref()),
+            recording: self.recording_of(&bound.plan, bound.subject.as_ref()),
             ..Reply::to(awaits).about(&bound.plan, &standing.access)
         }
     }
@@ -219,7 +219,8 @@ impl Session {
             bind.portal.to_vec(),
             Portal { access: Arc::clone(&standing.access), bound, changes: Some(changes) },
         );
-        if !bind.portal.is_empty() {
+        // If this Bind is skipped the old portal stays, though only a savepoint lets an unnamed one outlive the error.
+        if !bind.portal.is_empty() || self.settings.has_savepoint() {
             reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
         }
         self.expect(reply);

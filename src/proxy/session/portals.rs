@@ -10,7 +10,6 @@ use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::Standing;
 use super::{Session, Step, Stop};
 use crate::access::Access;
-use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult};
 use crate::names::MAX_NAME_BYTES;
 use crate::rewrite::{CheckColumn, Effect};
@@ -80,16 +79,13 @@ impl Session {
     /// Drivers skip rows with MOVE, so a portal that only gives rows may be fetched from.
     pub(super) fn fetch_from(&self, name: &str, standing: &Standing) -> SqlResult<()> {
         self.check_owner(name.as_bytes(), &standing.access)?;
-        let Some(Portal { bound, changes, .. }) = self.portals.get(name.as_bytes()) else { return Ok(()) };
+        let Some(Portal { bound, .. }) = self.portals.get(name.as_bytes()) else { return Ok(()) };
         let findings = &bound.plan.findings;
         if !matches!(bound.plan.effect, Effect::None)
             || findings.pin.is_some()
             || findings.check_column != CheckColumn::Absent
         {
             return Err(SqlError::unsupported("FETCH or MOVE on a portal that does more than give rows"));
-        }
-        if changes.is_some() {
-            self.record(&self.reply_about(Awaits::Execute, bound, standing), Outcome::Ok, &Default::default());
         }
         Ok(())
     }

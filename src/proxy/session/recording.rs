@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Session;
 use super::replies::{Awaits, Reply};
 use super::standing::Standing;
+use super::{LONG_STATEMENT, Session};
 use crate::access::Access;
 use crate::audit::{self, Outcome, Record, Shadow, Subject, TableUse};
 use crate::error::{SqlError, sqlstate};
-use crate::rewrite::{self, Findings, Request, Style};
+use crate::rewrite::{self, Effect, Findings, Plan, Request, Style};
 use crate::wire::Fields;
-use crate::wire::frontend::{Bind, Parse};
+use crate::wire::frontend::{Bind, Parse, STATEMENT};
 
 /// A statement that has been sent.
 #[derive(Clone)]
@@ -54,7 +54,10 @@ impl Session {
             // It was not walked, or not to its end.
             None => {
                 let lifted = standing.access.lifted();
-                let uses = self.proxy.rewriter.uses(Request::new(&lifted, &standing.path, Style::Wire), sql);
+                let uses = self
+                    .proxy
+                    .rewriter
+                    .uses(Request { prepared: self, ..Request::new(&lifted, &standing.path, Style::Wire) }, sql);
                 uses.iter().for_each(|it| note_uses(&mut subject, &lifted, it));
             }
         }
@@ -79,7 +82,13 @@ impl Session {
         Some(Arc::new(subject))
     }
 
-    pub(super) fn recording(&self, subject: Option<&Arc<Subject>>) -> Option<Box<Recording>> {
+    /// FETCH on a portal runs the portal's statement, so it is recorded as that.
+    pub(super) fn recording_of(&self, plan: &Plan, own: Option<&Arc<Subject>>) -> Option<Box<Recording>> {
+        let portal = if let Effect::Fetch(name) = &plan.effect { self.portals.get(name.as_bytes()) } else { None };
+        self.recording(portal.map_or(own, |it| it.bound.subject.as_ref()))
+    }
+
+    fn recording(&self, subject: Option<&Arc<Subject>>) -> Option<Box<Recording>> {
         (subject.is_some() || self.proxy.options.keeps_metrics)
             .then(|| Box::new(Recording { started: Instant::now(), subject: subject.cloned() }))
     }
@@ -121,15 +130,18 @@ impl Session {
     /// The SQL that a client's message is about.
     pub(super) fn statement_in(&self, tag: u8, mut body: Fields<'_>) -> Option<String> {
         let decoded = |text| Some(self.encoding().decode(text).ok()?.into_owned());
-        match tag {
+        // Reading a long one here would hold up the thread's other clients.
+        let is_cheap = |sql: &String| self.fetched.may_block || sql.len() <= LONG_STATEMENT;
+        let sql = match tag {
             _ if self.proxy.audit_log().is_none() => None,
             b'Q' => decoded(body.text().ok()?),
             b'P' => decoded(Parse::read(body).ok()?.sql),
             b'B' => Some(self.statements.get(Bind::read(body).ok()?.statement)?.sql.clone()),
-            b'D' => Some(self.statements.get(body.byte().and_then(|_| body.text()).ok()?)?.sql.clone()),
-            b'E' => self.portals.get(body.text().ok()?)?.bound.subject.as_ref()?.statement.clone(),
+            b'D' if body.byte().ok()? == STATEMENT => Some(self.statements.get(body.text().ok()?)?.sql.clone()),
+            b'D' | b'E' => self.portals.get(body.text().ok()?)?.bound.subject.as_ref()?.statement.clone(),
             _ => None,
-        }
+        };
+        sql.filter(is_cheap)
     }
 
     fn write_record(

@@ -69,6 +69,10 @@ impl Settings {
         &self.values.lasting
     }
 
+    pub fn has_savepoint(&self) -> bool {
+        self.savepoints.is_some()
+    }
+
     pub fn set(&mut self, name: &str, value: Option<&str>, is_local: bool) {
         self.start.get_or_insert_with(|| self.values.clone());
         for values in

@@ -61,7 +61,7 @@ impl Session {
             sql.append(step);
             replies.push(Reply {
                 shown,
-                recording: self.recording(subject.as_ref()),
+                recording: self.recording_of(plan, subject.as_ref()),
                 undo: std::mem::take(&mut undo),
                 ..Reply::to(Awaits::Statement).about(plan, &standing.access)
             });

@@ -99,7 +99,10 @@ impl Walker<'_> {
                 None => self.query(tree)?,
             },
             Some(NodeEnum::ExplainStmt(explain)) => {
-                self.statement(explain.query.get_or_insert_default())?;
+                // With ANALYZE it would run, and the proxy could not follow what it sets.
+                if let Effect::Set(_) = self.statement(explain.query.get_or_insert_default())? {
+                    return Err(SqlError::unsupported("set_config() under EXPLAIN"));
+                }
                 (self.findings.check_column, self.findings.is_utility) = (CheckColumn::Absent, true);
                 Vec::new()
             }

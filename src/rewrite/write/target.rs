@@ -219,8 +219,8 @@ impl<'a> Walker<'a> {
             } else if target.is_view() {
                 column.stand_in = Some(build::column(&[row, &stored.name]));
             }
-            // A view's column may be any expression, and so may a virtual one.
-            column.facts.fallible |= target.relation.view.is_some() || stored.is_virtual;
+            // A view's column may be any expression.
+            column.facts.fallible |= target.relation.view.is_some();
             column.facts.omitted = target.access.omits(&stored.name);
             seen.columns
                 .push(Column { cell: Some(Cell { source: target.source, part: Part::Column(position) }), ..column });
