@@ -1,6 +1,7 @@
 //! Decides: policy x catalog x identity -> what may be done with each table, field and function.
 
 mod allow_lists;
+mod fields;
 mod function_body;
 mod functions;
 pub mod identity;

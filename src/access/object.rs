@@ -25,12 +25,27 @@ impl<'a> Object<'a> {
 impl Rules {
     pub fn object(&self, name: &str, is_call: bool) -> SqlResult<Object<'_>> {
         let parts = split_names(name, '.').unwrap_or_default();
-        let relation_at = |parts| spellings(parts).find_map(|(schema, name)| self.catalog.relation_in(&schema, &name));
+        let in_any_case = |schema: &str, name: &str| {
+            let fits =
+                |it: &&Relation| it.name.schema.eq_ignore_ascii_case(schema) && it.name.name.eq_ignore_ascii_case(name);
+            let mut fitting = self.catalog.snapshot.relations.iter().filter(fits);
+            fitting.next().filter(|_| fitting.next().is_none())
+        };
+        let relation_at = |parts: &[NamePart]| {
+            let exact = spellings(parts).find_map(|(schema, name)| self.catalog.relation_in(&schema, &name));
+            exact.or_else(|| {
+                spellings(parts)
+                    .filter(|_| parts.iter().all(|it| !it.quoted))
+                    .find_map(|(schema, name)| in_any_case(&schema, &name))
+            })
+        };
         let field = || {
             let (name, relation) = parts.split_last().and_then(|(name, table)| Some((name, relation_at(table)?)))?;
             Some(Object::Field(
                 relation,
-                relation.column(&name.text).or_else(|| relation.column(&name.clone().folded()))?,
+                relation.column(&name.text).or_else(|| {
+                    relation.columns.iter().find(|it| !name.quoted && it.name.eq_ignore_ascii_case(&name.text))
+                })?,
             ))
         };
         let function = || {

@@ -102,7 +102,7 @@ pub struct Relation {
     pub indexes: Option<Vec<TableIndex>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub triggers: Vec<Trigger>,
-    /// Which of select, insert, update and delete the upstream account may not do.
+    /// Which of select, insert, update and delete the upstream account may not do. For a sequence, usage.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub account_lacks: Vec<String>,
 }

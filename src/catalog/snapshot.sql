@@ -91,7 +91,9 @@ relations AS (
                    WHERE tgtype & flag > 0)) ORDER BY tgname)
                  FROM pg_trigger WHERE tgrelid = c.oid AND NOT tgisinternal AND tgenabled <> 'D' AND tgparentid = 0),
     'account_lacks', CASE WHEN c.relkind NOT IN ('S', 'c') AND c.oid >= 16384 THEN ARRAY(
-      SELECT name FROM unnest('{select,insert,update,delete}'::text[]) name WHERE NOT has_table_privilege(c.oid, name)) END,
+      SELECT name FROM unnest('{select,insert,update,delete}'::text[]) name WHERE NOT has_table_privilege(c.oid, name))
+      WHEN c.relkind = 'S' THEN CASE WHEN NOT has_sequence_privilege(c.oid, 'USAGE, UPDATE') AND NOT EXISTS (
+        SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'i') THEN '{usage}'::text[] END END,
     'owners', CASE WHEN c.relkind = 'S' THEN coalesce(
       (SELECT json_agg(owner::int8) FROM owned WHERE sequence = c.oid),
       (SELECT json_agg(DISTINCT f.adrelid::int8)

@@ -42,6 +42,9 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     if let Some(Warning { name, subject, .. }) = warnings.first() {
         say(format!("Warnings: {}. To accept one, write `silence: {{ {name}: [{subject}] }}`.", warnings.len()));
     }
+    if fails {
+        eprintln!("error: there are warnings, and --deny-warnings is set");
+    }
     Ok(status(fails))
 }
 

@@ -69,7 +69,7 @@ fn details(change: &TableChange, is_counted: bool) -> Vec<String> {
     if policies.old != policies.new && change.row_rules_differ {
         lines.push(plain(format!("policies: {} -> {}", joined(&policies.old, "none"), joined(&policies.new, "none"))));
     } else if change.row_rules_differ {
-        lines.push(plain(format!("the rule changes: {}", joined(&policies.new, "none"))));
+        lines.push(plain(format!("a rule changes, among: {}", joined(&policies.new, "none"))));
     }
     lines.extend(change.fields.iter().map(|it| plain(format!("field {}: {} -> {}", it.field, it.old, it.new))));
     for rows in &change.rows {
@@ -84,9 +84,8 @@ fn details(change: &TableChange, is_counted: bool) -> Vec<String> {
         };
         lines.push(format!("{}: {words}", rows.operation));
     }
-    lines.extend(
-        (is_counted && change.row_rules_differ && change.rows.is_empty())
-            .then(|| "no row is affected today".to_owned()),
-    );
+    let unaffected =
+        if change.is_view { "it shows as many rows as before, maybe others" } else { "no row is affected today" };
+    lines.extend((is_counted && change.row_rules_differ && change.rows.is_empty()).then(|| unaffected.to_owned()));
     lines
 }

@@ -35,7 +35,9 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     for file in &arguments.files {
         let sql =
             read_text(file).map_err(anyhow::Error::msg).with_context(|| format!("cannot read {}", file.display()))?;
-        let causes = inference.add_statements(&file.file_stem().unwrap_or_default().to_string_lossy(), &sql).err();
+        let is_alone = arguments.files.iter().filter(|it| it.file_stem() == file.file_stem()).count() == 1;
+        let name = if is_alone { file.file_stem().unwrap_or_default() } else { file.as_os_str() };
+        let causes = inference.add_statements(&name.to_string_lossy(), &sql).err();
         problems.extend(causes.into_iter().flatten().map(|cause| format!("{}: {cause}", file.display())));
     }
     if let Some(log) = arguments.audit_log.as_ref().filter(|_| arguments.files.is_empty()) {
@@ -47,6 +49,9 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         .gone
         .iter()
         .for_each(|name| eprintln!("warning: \"{name}\" is no longer in the database, and is left out"));
+    if inference.unread > 0 {
+        eprintln!("warning: {} statements are left out, since rowgate could not tell their tables", inference.unread);
+    }
     problems.iter().for_each(|it| eprintln!("error: {it}"));
     Ok(status(!problems.is_empty()))
 }

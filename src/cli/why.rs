@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use super::arguments::{FormatArgument, RulesArguments, SetArgument, pair};
 use super::output::{BAD, GOOD, HEADING, joined, paint, plain};
 use crate::inspect::user_access;
-use crate::inspect::why::{Step, Why, why};
+use crate::inspect::why::{Field, Step, Why, why};
 
 /// Say why a user may or may not read and change one row
 #[derive(clap::Args)]
@@ -46,9 +46,11 @@ fn text(answer: &Why, row: &str) -> String {
             .granted_by
             .iter()
             .map(|it| if it.roles.is_empty() { it.to_string() } else { format!("granted by {it}") });
-        let untried = verdict.untried.iter().map(|it| format!("policy {it}, on a table under the view, was not tried"));
         lines.extend(
-            grants.chain(verdict.reasons.iter().cloned()).chain(untried).map(|it| format!("        {}", plain(it))),
+            grants
+                .chain(verdict.reasons.iter().cloned())
+                .chain(verdict.caveats.iter().cloned())
+                .map(|it| format!("        {}", plain(it))),
         );
     }
     for applied in &answer.policies {
@@ -57,8 +59,13 @@ fn text(answer: &Why, row: &str) -> String {
         lines.push(format!("\npolicy {}{kind} {word}", plain(&applied.policy)));
         tree(&applied.chains, "", &mut lines);
     }
-    lines.extend((!answer.fields.is_empty()).then(|| "\nfields".to_owned()));
-    let state = |it: &crate::inspect::why::Field| if it.read == "readable" { "read-only" } else { it.read };
+    lines.extend((!answer.fields.is_empty() || !answer.fields_under.is_empty()).then(|| "\nfields".to_owned()));
+    let state = |it: &Field| match (it.read, it.may_update) {
+        ("readable", true) => "closed to inserts",
+        ("readable", false) => "read-only",
+        (hidden, _) => hidden,
+    };
+    lines.extend(answer.fields_under.iter().map(|it| plain(format!("  {} is {}", it.field, it.state()))));
     lines.extend(answer.fields.iter().map(|it| format!("  {} is {}", plain(&it.field), state(it))));
     lines.join("\n")
 }

@@ -41,7 +41,7 @@ pub struct Table {
     pub operations: Vec<Operation>,
     /// What limits its rows. For a view, also what limits those of its tables.
     pub policies: BTreeSet<String>,
-    /// Those with rules of their own. For a view, also its tables' hidden ones, as `table.column`.
+    /// Those with rules of their own. For a view, also those of its tables that it names, as `table.column`.
     pub fields: Vec<Field>,
 }
 
@@ -64,6 +64,15 @@ pub enum Extent {
 }
 
 impl Field {
+    pub fn extent(&self, operation: Operation) -> Extent {
+        match operation {
+            Operation::Select => self.read,
+            Operation::Insert => self.insert,
+            Operation::Update => self.update,
+            Operation::Delete => Extent::AllRows,
+        }
+    }
+
     /// In a word or a few.
     pub fn state(&self) -> String {
         let read = match self.read {
@@ -98,14 +107,11 @@ impl Table {
         let is_ruled = |name: &String| entries.iter().any(|(_, it)| it.ruled_fields().any(|ruled| ruled == name));
         let ruled = relation.columns.iter().filter(|it| own.field(&it.name).is_some() || is_ruled(&it.name));
         table.fields = ruled.map(|it| table.field(&it.name, own.field(&it.name))).collect();
+        let named = names_in_views(access, relation);
         for (source, rules) in &under {
-            let hidden = source
-                .columns
-                .iter()
-                .filter_map(|it| Some((it, rules.field(&it.name).filter(|it| !it.is_readable())?)));
-            let fields: Vec<Field> =
-                hidden.map(|(it, rules)| table.field(&format!("{}.{}", source.name, it.name), Some(rules))).collect();
-            table.fields.extend(fields);
+            let named = source.columns.iter().filter(|it| named.contains(&it.name) || named.contains("*"));
+            let ruled = named.filter_map(|it| Some((format!("{}.{}", source.name, it.name), rules.field(&it.name)?)));
+            table.fields.extend(ruled.map(|(name, rules)| table.field(&name, Some(rules))).collect::<Vec<_>>());
         }
         table
     }
@@ -157,6 +163,19 @@ impl Effective {
             functions: functions(access).into_iter().map(function).collect(),
         }
     }
+}
+
+/// Every name in the definitions of a view and of those under it.
+fn names_in_views(access: &Access, relation: &Relation) -> BTreeSet<String> {
+    let views = access.rules.catalog.sources(relation).into_iter().filter_map(|it| it.view.as_ref());
+    let pieces = views.flat_map(|it| it.sql.split('"').enumerate());
+    // Every other piece is a quoted name. A whole row is printed as `t.*`.
+    let names = pieces.flat_map(|(position, text)| {
+        let is_quoted = position % 2 == 1;
+        text.split(move |it: char| !is_quoted && !it.is_alphanumeric() && it != '_')
+            .chain(text.contains(".*").then_some("*"))
+    });
+    names.map(str::to_owned).collect()
 }
 
 pub(super) fn powers(access: &Access) -> Vec<&'static str> {

@@ -40,6 +40,11 @@ struct Script {
 
 pub fn export(rules: &Arc<Rules>, progress: impl Fn(usize, usize)) -> SqlResult<Export> {
     let mut script = Script { not_expressed: whole_features(&rules.policy), ..Script::default() };
+    if rules.catalog.snapshot.relations.iter().any(|it| !it.triggers.is_empty()) {
+        script
+            .not_expressed
+            .insert("Triggers run as the user, and fail on tables that the user has no grant on.".to_owned());
+    }
     let (snapshot, mut users) = (&rules.catalog.snapshot, Vec::new());
     let relations: Vec<&Relation> =
         snapshot.relations.iter().filter(|it| !it.is_system() && it.kind != RelationKind::CompositeType).collect();
@@ -172,6 +177,9 @@ impl Script {
             _ if matches!(placeholder, Placeholder::User | Placeholder::Login) => Some("current_user::text".to_owned()),
             Some(value) => Some(quote_text(value)),
             None if policy.users.get(user).is_some_and(|it| it.may_set.contains(&name)) => {
+                self.not_expressed.insert(format!(
+                    "While rowgate.{name} is not set, a statement that needs it gets no rows, and is not refused."
+                ));
                 Some(format!("nullif(current_setting({}, true), '')", quote_text(&format!("rowgate.{name}"))))
             }
             None => {

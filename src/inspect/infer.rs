@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::yaml;
 use crate::access::{Access, Rules, is_public_function};
-use crate::audit::{Outcome, Record};
+use crate::audit::{Outcome, Record, Shadow};
 use crate::catalog::{Catalog, QualifiedName, RelationKind, SearchPath};
 use crate::policy::{Operation, Policy};
 use crate::rewrite::{Request, Rewriter, Style};
@@ -25,6 +25,8 @@ pub struct Inference {
     privileges: BTreeMap<String, Needs>,
     /// What the log names and the database no longer has.
     pub gone: BTreeSet<String>,
+    /// Statements that ran in shadow mode, and whose tables Rowgate could not tell.
+    pub unread: usize,
 }
 
 #[derive(Serialize)]
@@ -36,7 +38,7 @@ pub struct Privilege {
 impl Inference {
     pub fn new(catalog: Arc<Catalog>) -> Self {
         let access = Access::unrestricted(Arc::new(Rules::new(Policy::default(), catalog)));
-        Self { access, rewriter: Rewriter::default(), privileges: BTreeMap::new(), gone: BTreeSet::new() }
+        Self { access, rewriter: Rewriter::default(), privileges: BTreeMap::new(), gone: BTreeSet::new(), unread: 0 }
     }
 
     /// The error has a line for each statement that could not be read.
@@ -50,6 +52,8 @@ impl Inference {
     /// Only what ran counts. Each end user gets a privilege.
     pub fn add_record(&mut self, record: Record) {
         if record.outcome == Outcome::Ok {
+            let is_not_understood = matches!(&record.subject.shadow, Some(Shadow::Refuse { reason: None, .. }));
+            self.unread += usize::from(is_not_understood && record.subject.tables.is_empty());
             let tables = record
                 .subject
                 .tables

@@ -5,10 +5,14 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::effective::{Extent, Field, Table};
 use super::paths::{Path, paths};
 use crate::access::{Access, Object, Rules, rights_named};
-use crate::error::SqlResult;
+use crate::catalog::SearchPath;
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::names::quote_name;
 use crate::policy::{ActAs, Operation, Rights};
+use crate::rewrite::{Request, Rewriter, Style};
 
 #[derive(Serialize)]
 pub struct Holders {
@@ -28,7 +32,15 @@ pub struct Holder {
 
 pub fn who_can(rules: &Arc<Rules>, operation: &str, object: &str) -> SqlResult<Holders> {
     let wanted = rights_named(operation)?;
-    let (object, wanted) = (rules.object(object, wanted.is_none())?, wanted.unwrap_or(Rights::ALL));
+    let found =
+        rules.object(object, wanted.is_none()).or_else(|error| rules.object(object, false).map_err(|_| error))?;
+    if found.relation().is_some() != wanted.is_some() {
+        let hint = "A function takes execute, and a table or field select, insert, update or delete.";
+        return Err(
+            SqlError::new(sqlstate::WRONG_OBJECT_TYPE, format!("nobody can {operation} \"{object}\"")).with_hint(hint)
+        );
+    }
+    let (object, wanted) = (found, wanted.unwrap_or(Rights::ALL));
     // Most users share their roles with many others.
     let mut known: HashMap<Vec<u8>, Option<Holder>> = HashMap::new();
     let mut holder = |access: Access| {
@@ -63,6 +75,22 @@ fn holder(access: &Access, object: &Object<'_>, wanted: Rights) -> Option<Holder
         {
             limited_by.insert("the field's grant".to_owned());
         }
+    }
+    if let Object::Field(view, column) = object
+        && view.view.is_some()
+    {
+        let request = Request::standalone(access, SearchPath::for_policies(), Style::Wire);
+        let named = Rewriter::default()
+            .rewrite(request, &format!("SELECT {} FROM {}", quote_name(&column.name), view.name.to_sql()))
+            .map(drop);
+        if named.is_err_and(|it| it.code == sqlstate::UNDEFINED_COLUMN) {
+            return None;
+        }
+        // Which of its tables' fields a view's column is made from is not known here.
+        let is_limited = |it: &Field| wanted.operations().any(|operation| it.extent(operation) != Extent::AllRows);
+        let under =
+            Table::of(access, view).fields.into_iter().filter(|it| view.column(&it.field).is_none() && is_limited(it));
+        limited_by.extend(under.map(|it| format!("if it shows {}, that field's rule", it.field)));
     }
     Some(Holder { name: String::new(), limited_by, paths: paths(access, object, wanted) })
 }

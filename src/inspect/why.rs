@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 use tokio_postgres::Client;
 
+use super::effective;
 use super::paths::{Path, paths};
 pub use super::trace::Step;
 use super::trace::Trace;
@@ -23,8 +24,10 @@ pub struct Why {
     pub table: String,
     pub operations: Vec<Verdict>,
     pub policies: Vec<Applied>,
-    /// Those that the user may not read, or not update, on this row.
+    /// Those that the user may not read, or not write, on this row.
     pub fields: Vec<Field>,
+    /// For a view: the rules on the fields that it reads, whatever the row.
+    pub fields_under: Vec<effective::Field>,
 }
 
 #[derive(Serialize)]
@@ -33,8 +36,8 @@ pub struct Verdict {
     pub allowed: bool,
     pub granted_by: Vec<Path>,
     pub reasons: Vec<String>,
-    /// Policies of a view's tables that may still refuse it, and were not tried.
-    pub untried: BTreeSet<String>,
+    /// What may still refuse it.
+    pub caveats: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -52,6 +55,7 @@ pub struct Field {
     /// `readable`, `trimmed`, `masked` or `omitted`.
     pub read: &'static str,
     pub may_update: bool,
+    pub may_insert: bool,
 }
 
 struct Row<'a> {
@@ -84,7 +88,10 @@ pub async fn why(access: &Access, client: &mut Client, table: &str, key: &[(&str
     let mut row = Row { access, relation, client, rewriter: Rewriter::default(), source };
     let table = access.table(relation).and_then(|it| access.check_materialized(relation, &it).map(|()| it));
     let (user, name) = (access.identity.user.clone(), relation.name.to_string());
-    let mut why = Why { user, table: name, operations: Vec::new(), policies: Vec::new(), fields: Vec::new() };
+    let mut fields_under = effective::Table::of(access, relation).fields;
+    fields_under.retain(|it| relation.column(&it.field).is_none());
+    let mut why =
+        Why { user, table: name, operations: Vec::new(), policies: Vec::new(), fields: Vec::new(), fields_under };
     if let Ok(table) = &table {
         why.policies = row.policies(table).await?;
         why.fields = row.fields(table).await?;
@@ -95,14 +102,17 @@ pub async fn why(access: &Access, client: &mut Client, table: &str, key: &[(&str
             Ok(_) => vec!["no role grants it".to_owned()],
             Err(closed) => vec![closed.detail.clone().unwrap_or_else(|| closed.message.clone())],
         };
+        let untried = row
+            .untried(operation)
+            .into_iter()
+            .map(|it| format!("policy {it}, on a table under the view, was not tried"));
+        let closed = why.fields.iter().filter(|it| operation == Operation::Insert && !it.may_insert);
+        let caveats = untried
+            .chain(closed.map(|it| format!("only without a value for {}", it.field)))
+            .filter(|_| reasons.is_empty())
+            .collect();
         let granted_by = paths(access, &Object::Table(relation), Rights::NONE.with(operation));
-        why.operations.push(Verdict {
-            operation,
-            allowed: reasons.is_empty(),
-            granted_by,
-            reasons,
-            untried: row.untried(operation),
-        });
+        why.operations.push(Verdict { operation, allowed: reasons.is_empty(), granted_by, reasons, caveats });
     }
     Ok(why)
 }
@@ -180,6 +190,11 @@ impl Row<'_> {
         let rewritten = self.rewriter.rewrite(request, &sql);
         let (sql, plan) = match rewritten.and_then(|it| Ok((it.with_values(self.access)?, it.plan))) {
             Ok(rewritten) => rewritten,
+            Err(omitted) if omitted.code == sqlstate::UNDEFINED_COLUMN => {
+                let error =
+                    SqlError::new(omitted.code, "the view's row was named by a column that the user does not have");
+                return Err(error.with_hint("Name it by columns that the user may read.").into());
+            }
             Err(refusal) => return Ok(Some(refusal.message)),
         };
         // The lock only chose the policies. A read-only transaction cannot take it.
@@ -218,8 +233,11 @@ impl Row<'_> {
                 "omitted" if !rules.is_omitted() => "trimmed",
                 hidden => hidden,
             };
-            if !is_readable || !may_update && table.rights.allows(Operation::Update) {
-                fields.push(Field { field: name.clone(), read, may_update });
+            let may_insert =
+                table.rights.allows(Operation::Insert) && self.holds(&rules.insert).await?.unwrap_or_default();
+            let is_kept = |may: bool, operation| !may && table.rights.allows(operation);
+            if !is_readable || is_kept(may_update, Operation::Update) || is_kept(may_insert, Operation::Insert) {
+                fields.push(Field { field: name.clone(), read, may_update, may_insert });
             }
         }
         Ok(fields)

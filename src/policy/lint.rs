@@ -5,6 +5,7 @@ pub enum Lint {
     UnconstrainedChild,
     UnindexedJoin,
     UnusedPolicy,
+    PolicyWithoutCondition,
     AndedPolicies,
     PrivilegeWithoutDuty,
     PrivilegeWithoutEntryPoint,
@@ -21,10 +22,11 @@ pub enum Lint {
 }
 
 impl Lint {
-    pub const NAMES: [(&str, Self); 16] = [
+    pub const NAMES: [(&str, Self); 17] = [
         ("unconstrained_child", Self::UnconstrainedChild),
         ("unindexed_join", Self::UnindexedJoin),
         ("unused_policy", Self::UnusedPolicy),
+        ("policy_without_condition", Self::PolicyWithoutCondition),
         ("anded_policies", Self::AndedPolicies),
         ("privilege_without_duty", Self::PrivilegeWithoutDuty),
         ("privilege_without_entry_point", Self::PrivilegeWithoutEntryPoint),

@@ -68,6 +68,8 @@ impl Loader<'_> {
         let problem = self.reader.error(span, format!("invalid YAML: {cause}"));
         if problem.source_line.contains('\t') {
             problem.help("YAML is indented with spaces, and this line has a tab");
+        } else if problem.source_line.contains('\u{a0}') {
+            problem.help("this line has a no-break space, as text copied from a web page can");
         } else if problem.source_line.contains("where:") || problem.source_line.contains("mask:") {
             problem.help("put the SQL in double quotes");
         }

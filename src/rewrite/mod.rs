@@ -174,6 +174,8 @@ impl Rewriter {
             walker.finish()?;
             Ok((walker.needs, (tree, effect, walker.snippets, walker.findings)))
         })?;
+        // It was collected in place from far larger items, and the cache would keep that room.
+        findings.columns.shrink_to_fit();
         findings.stays_compact = snippets.has_quoted_names;
         Ok(Plan { sql: Template::new(&snippets.print(tree)?)?, effect, tag: None, findings })
     }

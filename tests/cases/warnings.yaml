@@ -30,6 +30,7 @@ policies:
       rates: { join: rates.shop_id = shops.id }   #! unindexed_join rates.shop_id
   north: { applies_to: { role: area }, primary_table: shops, where: region_id = 1, operations: [update] }
   idle: { applies_to: { role: vacant }, primary_table: payments, where: "true" }   #! unused_policy idle
+  bare: { applies_to: everyone, primary_table: shops, operations: [delete], constrained: { sales: {} } }   #! policy_without_condition bare
 users:
   ann: { roles: [owner, area] }
 #! unfiltered_trigger notes.touch #! unfiltered_cascade shops_region_id_fkey #! unfiltered_cascade sales_shop_id_fkey

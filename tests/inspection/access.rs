@@ -53,3 +53,17 @@ fn who_can_finds_roles_and_users_for_tables_fields_and_functions() {
     assert_eq!(holders["acting_logins"], json!(["webapp"]));
     assert_eq!([["drop", "items"], ["select", "nothing"]].map(|[a, b]| site.run(&["who-can", a, b]).0), [2, 1]);
 }
+
+#[test]
+fn a_views_columns_are_limited_by_the_fields_under_them() {
+    let site = Site::erp(
+        "privileges: { contact: { tables: { Contacts: read } } }\nroles: { desk: { privileges: [contact] } }\nusers: { dan: { roles: [desk] } }",
+    );
+    site.database.connect().run("CREATE VIEW \"Contacts\" AS SELECT id, email, tax_id AS number FROM customers");
+    let holders = |field| site.json(&["who-can", "select", field])["users"].clone();
+    assert!(!names(&holders("contacts.number"), "name").contains(&"dan"));
+    assert!(entry(&holders("contacts.email"), "name", "dan")["limited_by"].to_string().contains("customers.email"));
+    let why = site.text(&["why", "--user", "dan", "contacts", "id=1"]);
+    assert!(why.contains("customers.email is masked") && !why.contains("credit_limit"), "{why}");
+    assert_eq!([["execute", "items"], ["select", "post_invoice"]].map(|[a, b]| site.run(&["who-can", a, b]).0), [1, 1]);
+}

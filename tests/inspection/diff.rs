@@ -61,7 +61,7 @@ fn diff_shows_tables_fields_and_users_that_come_and_go() {
     site.write("new.txt", changed + "tables: { shops: { fields: { rent: trim } } }");
     let text = site.text(&["diff", "policy.yaml", "new.txt"]);
     let ann = "user ann\n  plans\n    level: none -> read\n    select: gains 3 rows\n  sales\n    level: read -> none\n    \
-        select: loses 10 rows\n  shop_list\n    field shops.rent: readable -> trimmed\n  shops\n    field rent: readable, update -> trimmed\n";
+        select: loses 10 rows\n  shops\n    field rent: readable, update -> trimmed\n";
     assert!(text.contains(ann) && text.contains("user ben\n  gains login\n") && !text.contains("gus"), "{text}");
 
     site.write("same.txt", POLICY.replace("attributes: { region: int }", "attributes: { other: text, region: int }"));
@@ -83,4 +83,14 @@ fn diff_sees_a_fields_condition_get_other_values_and_a_grant_on_a_child() {
         let text = site.text(&["diff", "policy.yaml", new]);
         assert!(text.contains(said), "{text}");
     }
+}
+
+#[test]
+fn diff_sees_a_field_change_under_a_view() {
+    let policy = POLICY.replace("shops: update, sales: read, shop_list", "rents");
+    let site = Site::new(&format!("{SCHEMA}; CREATE VIEW rents AS SELECT rent FROM shops"), &policy);
+    site.write("new.txt", policy + "tables: { shops: { fields: { rent: trim } } }");
+    assert!(
+        site.text(&["diff", "policy.yaml", "new.txt"]).contains("rents\n    field shops.rent: readable -> trimmed")
+    );
 }

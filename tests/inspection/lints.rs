@@ -9,7 +9,7 @@ CREATE TABLE shops (id int PRIMARY KEY, owner text, region_id int REFERENCES reg
 CREATE TABLE sales (id int PRIMARY KEY, shop_id int REFERENCES shops ON DELETE CASCADE);
 CREATE TABLE notes (shop_id int REFERENCES shops);
 CREATE TABLE rates (shop_id int, starts date, ends date);
-CREATE TABLE payments (id int);
+CREATE TABLE payments (id serial);
 CREATE FUNCTION total() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM sales';
 CREATE FUNCTION twice(int) RETURNS int LANGUAGE sql AS 'SELECT $1 * 2';
 CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE shops SET owner = owner; RETURN NEW; END';
@@ -60,6 +60,7 @@ fn the_printed_sql_mends_what_was_warned_of() {
     for warning in items(&report["warnings"]).iter().filter(|it| with_sql.contains(&it["name"].as_str().unwrap())) {
         direct.run(warning["help"].as_str().unwrap());
     }
+    assert_eq!(direct.ask(&format!("SET ROLE {account}; INSERT INTO payments DEFAULT VALUES RETURNING id")), "1");
     let left = warnings(&site, &["--upstream", &url]);
     assert!(
         left.iter().all(|it| !it.starts_with("superuser") && with_sql.iter().all(|name| !it.starts_with(name))),

@@ -1,6 +1,7 @@
 //! Warnings: what is valid, and probably not what the admin meant.
 
 mod duties;
+mod indexes;
 mod rows;
 mod schema;
 
@@ -92,6 +93,7 @@ impl<'a> Linter<'a> {
         self.privileges();
         self.duties();
         self.unused_policies();
+        self.policies_without_condition();
     }
 
     fn is_wanted(&self, lint: Lint, subject: &str) -> bool {

@@ -38,6 +38,21 @@ impl Linter<'_> {
         }
     }
 
+    /// A join in SQL may hold the condition instead, and under `not_exists` having a parent is the condition.
+    pub(super) fn policies_without_condition(&mut self) {
+        let joins_by_columns =
+            |it: &RowPolicy| it.hops.iter().filter_map(|it| it.join.as_ref()).all(|it| !it.columns.is_empty());
+        for policy in self
+            .policy
+            .row_policies
+            .iter()
+            .filter(|it| it.enabled && it.condition.is_none() && !it.not_exists && joins_by_columns(it))
+        {
+            let message = format!("policy \"{}\" has no \"where\", so every row that has a parent passes", policy.name);
+            self.warn(Lint::PolicyWithoutCondition, &policy.name, Some(policy.span), message, "add the condition");
+        }
+    }
+
     /// Most people expect a second role to show more rows, and here it shows fewer.
     pub(super) fn anded_policies(&mut self, holders: &[Holder]) {
         let policy = self.policy;

@@ -77,5 +77,6 @@ fn line(from: Node, to: Node) -> String {
         let bulge = left - (20 + 8 * from.1.abs_diff(to.1)).min(left);
         return format!("M{left} {y1}C{bulge} {y1} {bulge} {y2} {left} {y2}");
     }
-    format!("M{start} {y1}C{0} {y1} {0} {y2} {end} {y2}", start.midpoint(end))
+    let turn = corner((to.0 - 1, 0)).0 + BOX_WIDTH;
+    format!("M{start} {y1}H{turn}C{0} {y1} {0} {1} {end} {1}", turn.midpoint(end), bottom + 12)
 }

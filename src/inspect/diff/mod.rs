@@ -1,5 +1,7 @@
 //! Who gains or loses what between two policies, down to the number of real rows.
 
+mod counting;
+
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,13 +11,11 @@ use serde::Serialize;
 use tokio_postgres::Client;
 
 use super::effective::{self, Extent, Field, Table};
-use super::{InspectError, ROW, condition, role_access, user_access};
+use super::{InspectError, condition, role_access, user_access};
 use crate::access::{Access, Identity, Predicate, Requested, Rules};
-use crate::catalog::{Relation, RelationKind, SearchPath};
-use crate::error::SqlResult;
+use crate::catalog::{Relation, RelationKind};
 use crate::policy::{ActAs, Operation, Protection, Rights};
-use crate::rewrite::{Request, Rewriter, Style};
-use crate::upstream::read_all_rows;
+use crate::rewrite::Rewriter;
 
 #[derive(Default, Serialize)]
 pub struct Diff {
@@ -36,6 +36,8 @@ pub struct Changes {
 #[derive(Clone, Serialize)]
 pub struct TableChange {
     pub table: String,
+    /// Only its net change under `select` is counted.
+    pub is_view: bool,
     pub level: Pair<Rights>,
     pub policies: Pair<BTreeSet<String>>,
     pub fields: Vec<FieldChange>,
@@ -80,9 +82,6 @@ pub enum Count {
 impl Count {
     const NONE: Self = Self::Known { gained: 0, lost: 0 };
 }
-
-/// The operations that act on rows which exist.
-const COUNTED: [Operation; 3] = [Operation::Select, Operation::Update, Operation::Delete];
 
 /// A table on which one pair of role sets may come to differ.
 struct Candidate<'a> {
@@ -209,6 +208,7 @@ impl<'a> Comparison<'a> {
         let [old_rules, new_rules] = accesses.each_ref().map(|it| self.row_rules(it, relation, old.level & new.level));
         let change = TableChange {
             table: new.table.clone(),
+            is_view: relation.kind == RelationKind::View,
             level: [old.level, new.level].into(),
             policies: [old.policies.clone(), new.policies.clone()].into(),
             fields: names.into_iter().filter(|_| new.level != Rights::NONE).filter_map(field).collect(),
@@ -253,86 +253,6 @@ impl<'a> Comparison<'a> {
             new: format!("{state}, with other values"),
             old: state,
         })
-    }
-
-    /// The counts that are not zero, and whether the user's values make the rules differ.
-    async fn rows(
-        &mut self,
-        accesses: &[Access; 2],
-        relation: &Relation,
-    ) -> Result<(Vec<RowChange>, bool), InspectError> {
-        let (mut changes, mut differ) = (Vec::new(), false);
-        let is_view = relation.kind == RelationKind::View;
-        for operation in COUNTED.into_iter().filter(|it| !is_view || *it == Operation::Select) {
-            let count = match accesses.each_ref().map(|it| self.reached(it, relation, operation)) {
-                [Ok(old), Ok(new)] if old == new => continue,
-                [Ok(old), Ok(new)] => {
-                    let is_in_both = old.is_some() && new.is_some();
-                    let count = self.count(relation, [old, new]).await?;
-                    // A view's SQL also changes with the fields of its tables.
-                    differ |= is_in_both && (!is_view || count != Count::NONE);
-                    count
-                }
-                [Err(_), Err(_)] if self.has_same_rules(accesses, relation, operation) => continue,
-                [Err(refusal), _] | [_, Err(refusal)] => {
-                    differ = true;
-                    Count::Unknown { not_counted: refusal.message }
-                }
-            };
-            changes.extend(Some(RowChange { operation, count }).filter(|it| it.count != Count::NONE));
-        }
-        Ok((changes, differ))
-    }
-
-    fn has_same_rules(&self, accesses: &[Access; 2], relation: &Relation, operation: Operation) -> bool {
-        let [old, new] = accesses.each_ref().map(|it| self.row_rules(it, relation, Rights::READ.with(operation)));
-        old == new
-    }
-
-    /// For a table a condition on the row, and for a view a query of its rows. None without the grant.
-    fn reached(&self, access: &Access, relation: &Relation, operation: Operation) -> SqlResult<Option<String>> {
-        let Some(table) =
-            access.usable(relation).filter(|it| it.rights.allows(operation) && !access.identity.user.is_empty())
-        else {
-            return Ok(None);
-        };
-        let sql = if relation.kind == RelationKind::View {
-            let request = Request::standalone(access, SearchPath::for_policies(), Style::Wire);
-            self.rewriter.rewrite(request, &format!("SELECT FROM {}", relation.name.to_sql()))?.with_values(access)?
-        } else {
-            let passes = table.passes(operation.reaching());
-            condition(&self.rewriter, access, &passes)?.with_values(access, &[])?
-        };
-        Ok(Some(sql.to_string()))
-    }
-
-    async fn count(&mut self, relation: &Relation, sides: [Option<String>; 2]) -> Result<Count, InspectError> {
-        // A view's rows have no identity, so only the net change can be told.
-        let sql = if relation.kind == RelationKind::View {
-            let [old, new] = sides
-                .map(|it| it.map_or_else(|| "0".to_owned(), |it| format!("(SELECT count(*) FROM ({it}) AS seen)")));
-            format!("SELECT greatest(net, 0), greatest(-net, 0) FROM (SELECT {new} - {old} OFFSET 0) AS sides (net)")
-        } else {
-            let [old, new] = sides.map(|it| it.unwrap_or_else(|| "false".to_owned()));
-            format!(
-                "SELECT count(*) FILTER (WHERE later AND NOT earlier), count(*) FILTER (WHERE earlier AND NOT later) \
-                 FROM (SELECT {old} IS TRUE, {new} IS TRUE FROM {} AS {ROW} OFFSET 0) AS sides (earlier, later)",
-                relation.name.to_sql()
-            )
-        };
-        if !self.counts.contains_key(&sql) {
-            let count = match read_all_rows(self.client, &sql).await {
-                Ok(rows) => {
-                    let [gained, lost] =
-                        [0, 1].map(|it| rows.first().and_then(|row| row.get(it)?.parse().ok()).unwrap_or_default());
-                    Count::Known { gained, lost }
-                }
-                Err(error) if self.client.is_closed() => return Err(error.into()),
-                Err(error) => Count::Unknown { not_counted: error.to_string() },
-            };
-            self.counts.insert(sql.clone(), count);
-        }
-        Ok(self.counts.get(&sql).cloned().unwrap_or(Count::NONE))
     }
 }
 
