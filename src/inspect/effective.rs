@@ -57,6 +57,7 @@ pub struct Field {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::enum_variant_names, reason = "they are also the words of the JSON")]
 pub enum Extent {
     NoRows,
     SomeRows,

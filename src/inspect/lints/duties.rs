@@ -21,7 +21,8 @@ impl Linter<'_> {
         for (id, (name, privilege)) in policy.privileges.iter().enumerate() {
             let span = Some(privilege.span);
             // A small policy does well without duties.
-            if !in_duties.contains(&id) && !(policy.duties.is_empty() && in_roles.contains(&id)) {
+            let is_held_directly = policy.duties.is_empty() && in_roles.contains(&id);
+            if !in_duties.contains(&id) && !is_held_directly {
                 let help = "add it to a duty, so that segregation rules and reports count it";
                 self.warn(Lint::PrivilegeWithoutDuty, name, span, format!("privilege \"{name}\" is in no duty"), help);
             }
