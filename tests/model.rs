@@ -307,6 +307,15 @@ fn the_saas_example_keeps_tenants_apart() {
     assert_eq!(cases.map(|it| app.ask(it)), ["42501", "Sign the lease", "42501"]);
 }
 
+/// Before PostgreSQL 18 the function does not exist.
+#[test]
+fn the_state_of_a_sequence_follows_its_table() {
+    let (database, proxy) = erp("");
+    let states =
+        "SELECT last_value FROM unnest('{customers_id_seq,payments_id_seq}'::regclass[]) s, pg_get_sequence_data(s)";
+    assert_eq!(proxy.connect("alice").ask(states), if database.version() >= 18 { "4;" } else { "42883" });
+}
+
 /// From PostgreSQL 18 the columns are virtual, and a hidden row can hold what makes one fail.
 #[test]
 fn generated_columns_neither_fail_on_hidden_rows_nor_show_hidden_inputs() {

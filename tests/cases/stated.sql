@@ -106,3 +106,4 @@ UPDATE staff SET name = 'x' RETURNING old.tax_id => 42703
 MERGE INTO customers c USING (VALUES (1)) v(id) ON c.id = v.id WHEN MATCHED THEN UPDATE SET qty = 1 RETURNING merge_action(), old.credit, new.email, c.email => UPDATE||***@example.com|***@example.com
 INSERT INTO staff (id, name) VALUES (1, 'x') ON CONFLICT (id) DO UPDATE SET name = 'y' RETURNING old.*, new.* => 1|Ada||||1|y|||
 DELETE FROM staff WHERE id = 1 RETURNING WITH (OLD AS o) to_jsonb(o) ? 'tax_id', o.salary, new.id => f||
+SELECT last_value > 0 FROM pg_get_sequence_data('staff_id_seq') => t

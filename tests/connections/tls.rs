@@ -2,7 +2,7 @@ use std::path::Path;
 use std::process::Command;
 
 use super::{IDS, POLICY, SCHEMA};
-use crate::support::{Database, Postgres, Proxy, eventually, finished, psql, rowgate};
+use crate::support::{Database, Postgres, Proxy, binaries_with_tls, eventually, finished, psql, rowgate};
 
 /// Writes `NAME-ca.crt`, and `NAME.crt` and `NAME.key` for `localhost`.
 pub fn certificate(folder: &Path, name: &str) -> [String; 3] {
@@ -43,7 +43,7 @@ fn clients_get_tls_with_channel_binding_and_can_be_held_to_it() {
 
 #[test]
 fn the_upstream_is_reached_as_sslmode_says() {
-    let postgres = Postgres::start().unwrap();
+    let postgres = Postgres::start_from(binaries_with_tls()).unwrap();
     let database = Database::on(&postgres, SCHEMA);
     let connects = |host: &str, options: &str| {
         finished(&mut rowgate(&[

@@ -157,8 +157,18 @@ pub fn tool(name: &str) -> Command {
     Command::new(shared_postgres().binaries.join(name))
 }
 
+/// The chosen ones, unless they were built without TLS, as those from PyPI are.
+pub fn binaries_with_tls() -> PathBuf {
+    let chosen = shared_postgres();
+    let library = Database { postgres: chosen, name: "postgres".to_owned() }
+        .connect()
+        .run("SELECT setting <> '' FROM pg_settings WHERE name = 'ssl_library'");
+    if library == "t" { chosen.binaries.clone() } else { postgres::installed_binaries().unwrap() }
+}
+
 pub fn psql(url: &str, commands: &[&str]) -> (i32, String) {
-    finished(tool("psql").args(["-XAtw", "-v", "ON_ERROR_STOP=1", url]).args(commands.iter().flat_map(|it| ["-c", it])))
+    let mut psql = if url.contains("sslmode=") { Command::new(binaries_with_tls().join("psql")) } else { tool("psql") };
+    finished(psql.args(["-XAtw", "-v", "ON_ERROR_STOP=1", url]).args(commands.iter().flat_map(|it| ["-c", it])))
 }
 
 /// A running `rowgate serve`.

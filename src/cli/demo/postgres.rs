@@ -22,9 +22,13 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn start() -> anyhow::Result<Self> {
-        let binaries = find_binaries().context(
+        let chosen = std::env::var_os("ROWGATE_PG_BIN");
+        Self::start_from(chosen.map_or_else(installed_binaries, |it| std::fs::canonicalize(it).ok()).context(
             "cannot find PostgreSQL's initdb; install PostgreSQL 15 or later, or set ROWGATE_PG_BIN to its bin folder",
-        )?;
+        )?)
+    }
+
+    pub fn start_from(binaries: PathBuf) -> anyhow::Result<Self> {
         let other_user = ["postgres", "nobody"].iter().find_map(|name| User::from_name(name).ok()?);
         let owner = Uid::effective()
             .is_root()
@@ -127,11 +131,8 @@ impl Drop for Postgres {
     }
 }
 
-/// `ROWGATE_PG_BIN`, then the PATH, then the newest in the places that packages use.
-fn find_binaries() -> Option<PathBuf> {
-    if let Some(chosen) = std::env::var_os("ROWGATE_PG_BIN") {
-        return std::fs::canonicalize(chosen).ok();
-    }
+/// On the PATH, or else the newest in the places that packages use.
+pub fn installed_binaries() -> Option<PathBuf> {
     let parents = ["/usr/lib/postgresql", "/usr", "/opt/homebrew/opt", "/usr/local/opt"]
         .iter()
         .filter_map(|it| std::fs::read_dir(it).ok())

@@ -22,6 +22,9 @@ impl<'a> Walker<'a> {
 
     /// Also returns the functions that the server might pick.
     pub fn ordinary_call(&mut self, call: &mut pb::FuncCall) -> SqlResult<(Facts, Vec<&'a Function>)> {
+        if let Some(called) = self.sequence_data(call)? {
+            return Ok(called);
+        }
         let is_aggregate = self.is_aggregate(call)?;
         let outer = if is_aggregate { self.level().after_grouping.take() } else { None };
         let arguments = self.each(&mut call.args)?;

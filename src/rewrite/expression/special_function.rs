@@ -3,7 +3,7 @@
 use pg_query::{Node, protobuf as pb};
 
 use crate::access::boolean;
-use crate::catalog::{Relation, RelationKind, oids};
+use crate::catalog::{Function, Relation, RelationKind, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::{NamePart, split_names};
 use crate::policy::Operation;
@@ -48,6 +48,30 @@ impl<'a> Walker<'a> {
         (call.funcname, call.location) = (build::words(&["pg_catalog", name]), HANDLED);
         let facts = Facts { varies: Varies::PerCall, ..Facts::of(Type::Known(of_type), arguments?) };
         Ok(Some((self.risky(facts), None)))
+    }
+
+    /// `pg_dump` 18 asks for the state of every sequence. Those that the user may not read give NULL, as on the server.
+    pub fn sequence_data(&mut self, call: &mut pb::FuncCall) -> SqlResult<Option<(Facts, Vec<&'a Function>)>> {
+        const NAME: &str = "pg_get_sequence_data";
+        let (schema, name) = self.split_name(&build::as_words(&call.funcname))?;
+        let function =
+            (name == NAME).then(|| self.visible_functions(schema, name).find(|it| it.is_builtin())).flatten();
+        let is_plain = call.over.is_none() && call.agg_filter.is_none() && call.agg_order.is_empty();
+        let (Some(function), [argument], true) = (function, call.args.as_mut_slice(), is_plain) else {
+            return Ok(None);
+        };
+        let facts =
+            Facts { varies: Varies::PerCall, ..Facts::of(Type::Known(oids::RECORD), [self.expression(argument)?]) };
+        let is_readable =
+            |it: &&Relation| it.kind == RelationKind::Sequence && self.access.rights(it).allows(Operation::Select);
+        let readable: Vec<String> =
+            self.catalog.snapshot.relations.iter().filter(is_readable).map(|it| it.oid.to_string()).collect();
+        let list = format!("('{{{}}}'::pg_catalog.regclass[])", readable.join(","));
+        let asked = self.snippets.print_expression(std::mem::take(argument))?;
+        *argument =
+            self.snippets.add(format!("{list}[pg_catalog.array_position({list}, {asked}::pg_catalog.regclass)]"));
+        (call.funcname, call.location) = (build::words(&["pg_catalog", NAME]), HANDLED);
+        Ok(Some((self.risky(facts), vec![function])))
     }
 
     fn has_access(&mut self, arguments: &[Node]) -> SqlResult<(Facts, Option<Node>)> {
