@@ -84,6 +84,11 @@ impl SqlError {
         self
     }
 
+    /// Adds a hint if one of the known names is close to `name`.
+    pub fn suggesting<S: AsRef<str>>(self, name: &str, known: impl IntoIterator<Item = S>) -> Self {
+        Self { hint: crate::names::closest(name, known).map(|it| format!("Did you mean \"{}\"?", it.as_ref())), ..self }
+    }
+
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.detail = Some(detail.into());
         self

@@ -12,8 +12,9 @@
 #![warn(missing_docs)]
 
 // Each module uses only those listed before it.
-mod error;
 mod names;
+
+mod error;
 
 mod catalog;
 

@@ -21,6 +21,8 @@ pub struct Gate(Arc<Rules>);
 pub struct Error {
     message: String,
     sqlstate: Option<&'static str>,
+    detail: Option<String>,
+    hint: Option<String>,
 }
 
 impl Error {
@@ -29,8 +31,18 @@ impl Error {
         self.sqlstate
     }
 
+    /// More on the cause.
+    pub fn detail(&self) -> Option<&str> {
+        self.detail.as_deref()
+    }
+
+    /// What to do about it.
+    pub fn hint(&self) -> Option<&str> {
+        self.hint.as_deref()
+    }
+
     fn other(cause: impl std::fmt::Display) -> Self {
-        Self { message: cause.to_string(), sqlstate: None }
+        Self { message: cause.to_string(), sqlstate: None, detail: None, hint: None }
     }
 }
 
@@ -50,7 +62,7 @@ impl Gate {
     ///
     /// A write whose new row fails a policy raises 22P02 on the server, and returns an added column of NULLs.
     pub fn rewrite(&self, user: &str, settings: &[(&str, &str)], sql: &str) -> Result<Vec<Statement>, Error> {
-        let refused = |SqlError { code, message, .. }| Error { message, sqlstate: Some(code) };
+        let refused = |SqlError { code, message, detail, hint }| Error { message, sqlstate: Some(code), detail, hint };
         on_deep_stack(|| preview(&self.0, user, Settings::new(settings.iter().copied()), sql).map_err(refused))
     }
 }

@@ -156,6 +156,7 @@ fn a_missing_database_a_wrong_url_and_a_port_in_use_each_get_one_line() {
         (Database::new(&read("fixtures/erp.sql")), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
     let (url, address) = (database.url(), taken.local_addr().unwrap().to_string());
     let closed = url.replace(&format!(":{}/", database.postgres.port), &format!(":{}/", crate::support::free_port()));
+    let pairs = format!("host=127.0.0.1 port={} user=postgres password=hunter2", database.postgres.port);
     for (url, status, said) in [
         (database.postgres.url("missing"), 1, "database \"missing\" does not exist"),
         (url.replace(&database.postgres.password, "hunter2"), 1, "password authentication failed"),
@@ -163,6 +164,11 @@ fn a_missing_database_a_wrong_url_and_a_port_in_use_each_get_one_line() {
         ("mysql://app:hunter2@127.0.0.1/shop".to_owned(), 2, "invalid upstream URL"),
         (format!("{url}?sslrootcert=system"), 1, "does not offer TLS"),
         (format!("{url}?sslrootcert=system&sslmode=require"), 2, "takes sslmode=verify-full"),
+        (format!("{url}?%73slmode=require"), 2, "key=value"),
+        (format!("{url}?sslcert=client.crt"), 2, "go together"),
+        (format!("{pairs} sslmode =require"), 2, "invalid upstream URL"),
+        (format!("{pairs} sslmode = require"), 2, "invalid upstream URL"),
+        (format!("{pairs}\tsslmode=require"), 1, "does not offer TLS"),
         (url, 1, "Address already in use"),
     ] {
         let (actual, output) =
@@ -172,6 +178,24 @@ fn a_missing_database_a_wrong_url_and_a_port_in_use_each_get_one_line() {
             "{actual} {output}"
         );
     }
+}
+
+#[test]
+fn output_that_cannot_be_written_is_a_failure() {
+    let full = || std::fs::File::create("/dev/full").unwrap();
+    let (status, output) = finished(rowgate(&["licences", "--policy", &erp_policy()]).stdout(full()));
+    assert!(status == 1 && output.contains("cannot write the output"), "{output}");
+    assert_eq!(finished(rowgate(&["licences", "--policy", "missing"]).stderr(full())).0, 1);
+}
+
+#[test]
+fn a_flag_counts_before_the_environment() {
+    let database = Database::new(&read("fixtures/erp.sql"));
+    let mut access =
+        rowgate(&["access", "--policy", &erp_policy(), "--upstream", &database.url(), "--role", "auditor"]);
+    let (status, output) = finished(access.envs([("ROWGATE_USER", "alice"), ("ROWGATE_SET", "company=de")]));
+    assert!(status == 0 && output.starts_with("auditor"), "{output}");
+    assert_eq!(finished(access.args(["--user", "bob"])).0, 2);
 }
 
 #[test]
@@ -192,5 +216,6 @@ fn the_library_rewrites_as_the_command_does() {
         ["TABLE payments", &deep].map(|it| gate.rewrite("alice", &[], it).unwrap_err().sqlstate().unwrap().to_owned()),
         ["42501", "54001"]
     );
+    assert_eq!(gate.rewrite("alise", &[], "SELECT").unwrap_err().hint(), Some("Did you mean \"alice\"?"));
     assert_eq!(rowgate::Gate::open("missing", &snapshot).err().unwrap().sqlstate(), None);
 }

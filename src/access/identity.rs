@@ -4,14 +4,8 @@ use std::collections::BTreeMap;
 
 use super::Rules;
 use crate::error::{SqlError, SqlResult, sqlstate};
-use crate::names::closest;
+use crate::policy::built_in::{ACT_AS, COMPANY, CONTEXT, ENTRY_POINT, TOKEN};
 use crate::policy::{ActAs, Holding, Placeholder, Policy, RoleId, User};
-
-pub const ACT_AS: &str = "act_as";
-pub const TOKEN: &str = "token";
-pub const CONTEXT: &str = "context";
-pub const COMPANY: &str = "company";
-pub const ENTRY_POINT: &str = "entry_point";
 
 /// The values of `rowgate.*` settings, by their lower-case names without the prefix. None is empty.
 pub type Requested = BTreeMap<String, String>;
@@ -56,7 +50,7 @@ impl Identity {
         let policy = &rules.policy;
         if !policy.users.contains_key(user) {
             let error = SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("the policy has no user \"{user}\""));
-            return Err(with_suggestion(error, user, policy.users.keys()));
+            return Err(error.suggesting(user, policy.users.keys()));
         } else if requested.contains_key(TOKEN) {
             return Err(SqlError::unsupported("a token outside a connection"));
         }
@@ -71,7 +65,7 @@ impl Identity {
     pub fn of_role(policy: &Policy, name: &str) -> SqlResult<Self> {
         let role = policy.roles.get_index_of(name).ok_or_else(|| {
             let error = SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("the policy has no role \"{name}\""));
-            with_suggestion(error, name, policy.roles.keys())
+            error.suggesting(name, policy.roles.keys())
         })?;
         Ok(Self { roles: vec![Holding { role, companies: None }], bound_by: vec![role], ..Self::nobody(name) })
     }
@@ -232,12 +226,5 @@ fn acted_user<'a>(policy: &'a Policy, login: &str, name: &str) -> SqlResult<(&'a
 fn unknown_setting(policy: &Policy, name: &str) -> SqlError {
     let error =
         SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("unrecognized configuration parameter \"rowgate.{name}\""));
-    with_suggestion(error, name, setting_names(policy))
-}
-
-fn with_suggestion<S: AsRef<str>>(error: SqlError, name: &str, known: impl IntoIterator<Item = S>) -> SqlError {
-    match closest(name, known) {
-        Some(close) => error.with_hint(format!("Did you mean \"{}\"?", close.as_ref())),
-        None => error,
-    }
+    error.suggesting(name, setting_names(policy))
 }

@@ -3,7 +3,7 @@
 use super::{Access, Predicate, Rules, TableAccess};
 use crate::catalog::{Column, QualifiedName, Relation};
 use crate::error::{SqlError, SqlResult, sqlstate};
-use crate::names::{NamePart, closest, split_names};
+use crate::names::{NamePart, split_names};
 use crate::policy::{Operation, Rights};
 
 pub enum Object<'a> {
@@ -60,10 +60,8 @@ impl Rules {
         data.or_else(function).ok_or_else(|| {
             let tables =
                 self.catalog.snapshot.relations.iter().filter(|it| !it.is_system()).map(|it| it.name.to_string());
-            SqlError {
-                hint: closest(name, tables).filter(|_| !is_call).map(|it| format!("Did you mean \"{it}\"?")),
-                ..SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("there is no table, field or function \"{name}\""))
-            }
+            SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("there is no table, field or function \"{name}\""))
+                .suggesting(name, tables.filter(|_| !is_call))
         })
     }
 }

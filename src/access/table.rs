@@ -170,7 +170,9 @@ impl Access {
         for source in self.rules.catalog.sources(relation).into_iter().skip(1) {
             let hidden = self.table(source)?;
             let lacks = match () {
-                () if source.is_system() && !allow_lists::is_public_relation(source) => "",
+                () if source.is_system() && !allow_lists::is_public_relation(source) => {
+                    "Only a sysadmin may read that."
+                }
                 () if !has_policy && !hidden.restrictions(&[Operation::Select]).is_empty() => {
                     "Add the view to the policy's constrained tables."
                 }

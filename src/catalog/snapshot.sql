@@ -73,10 +73,12 @@ relations AS (
                                       WHERE option_name = 'security_barrier'), false),
         'check_option', (SELECT lower(option_value) FROM pg_options_to_table(c.reloptions)
                          WHERE option_name = 'check_option'),
-        'reads', (SELECT json_agg(DISTINCT d.refobjid::int8)
-                  FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
-                  WHERE r.ev_class = c.oid AND r.ev_type = '1'
-                    AND d.refclassid = 'pg_class'::regclass AND d.refobjid <> c.oid)) END,
+        'reads', (SELECT json_agg(DISTINCT used::int8) FROM pg_rewrite r, LATERAL (
+                    SELECT refobjid FROM pg_depend
+                    WHERE classid = 'pg_rewrite'::regclass AND objid = r.oid AND refclassid = 'pg_class'::regclass
+                    -- No dependency is recorded on the system's own tables.
+                    UNION ALL SELECT m[1]::oid FROM regexp_matches(r.ev_action::text, ':relid ([0-9]+)', 'g') m) u(used)
+                  WHERE r.ev_class = c.oid AND r.ev_type = '1' AND used NOT IN (0, c.oid))) END,
     'has_before_trigger', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 3 = 3),
     'redirects_writes', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 64 = 64)
                      OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_type <> '1'),

@@ -10,15 +10,15 @@ use crate::inspect::{role_access, user_access};
 #[command(
     after_help = "Example:\n  rowgate access --policy policies/erp --upstream postgres://app:secret@localhost/erp --user alice"
 )]
-#[group(id = "holder", args = ["user", "role"], required = true, multiple = false)]
+#[group(id = "holder", args = ["user", "role"], required = true, multiple = true)]
 pub struct Arguments {
     #[command(flatten)]
     rules: RulesArguments,
     /// A user, with the roles of their groups and assignments
     #[arg(long, env = "ROWGATE_USER")]
     user: Option<String>,
-    /// A role on its own
-    #[arg(long, env = "ROWGATE_ROLE", conflicts_with = "set")]
+    /// A role on its own, to which --set does not apply
+    #[arg(long, env = "ROWGATE_ROLE")]
     role: Option<String>,
     #[command(flatten)]
     set: SetArgument,
@@ -27,8 +27,14 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    // A flag counts before the environment, which may be set up for other commands.
+    let is_flag = |variable, value: &Option<String>| value.is_some() && std::env::var(variable).ok() != *value;
+    let (by_user, by_role) = (is_flag("ROWGATE_USER", &arguments.user), is_flag("ROWGATE_ROLE", &arguments.role));
+    if by_user && by_role {
+        return Err(super::Usage("give --user or --role, not both".to_owned()).into());
+    }
     let (rules, _) = arguments.rules.load().await?;
-    let access = match &arguments.user {
+    let access = match arguments.user.as_ref().filter(|_| !by_role) {
         Some(user) => user_access(&rules, user, &arguments.set.settings().requested)?,
         None => role_access(&rules, arguments.role.as_deref().unwrap_or_default())?,
     };

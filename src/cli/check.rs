@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use clap::builder::BoolishValueParser;
 
 use super::arguments::{FormatArgument, PolicyArgument, SchemaArguments};
-use super::output::say;
+use super::output::{complain, say};
 use super::{diagnostics, status};
 use crate::inspect::lints::{self, Warning};
 use crate::loading;
@@ -43,7 +43,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         say(format!("Warnings: {}. To accept one, write `silence: {{ {name}: [{subject}] }}`.", warnings.len()));
     }
     if fails {
-        eprintln!("error: there are warnings, and --deny-warnings is set");
+        complain("error: there are warnings, and --deny-warnings is set");
     }
     Ok(status(fails))
 }

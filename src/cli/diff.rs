@@ -42,11 +42,12 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     }
     let changes = diff([&old, &new], &settings, &mut *database.get().await?, progress("users")).await?;
     arguments.format.show(&changes, text)?;
-    Ok(status(arguments.exit_code && !(changes.users.is_empty() && changes.roles.is_empty())))
+    Ok(status(arguments.exit_code && !changes.is_empty()))
 }
 
 fn text(diff: &Diff) -> String {
     let all = diff.roles.iter().map(|it| holder("role", it)).chain(diff.users.iter().map(|it| holder("user", it)));
+    let all = all.chain(diff.tokens.iter().map(|it| holder("token", it)));
     Some(all.collect::<Vec<_>>().join("\n\n"))
         .filter(|it| !it.is_empty())
         .unwrap_or_else(|| "Nobody's access changes.".to_owned())

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::Context;
 
 use super::arguments::{FormatArgument, UpstreamArgument};
-use super::output::progress;
+use super::output::{complain, progress};
 use super::status;
 use crate::audit::{self, Record};
 use crate::inspect::infer::Inference;
@@ -48,11 +48,14 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     inference
         .gone
         .iter()
-        .for_each(|name| eprintln!("warning: \"{name}\" is no longer in the database, and is left out"));
+        .for_each(|name| complain(format!("warning: \"{name}\" is no longer in the database, and is left out")));
     if inference.unread > 0 {
-        eprintln!("warning: {} statements are left out, since rowgate could not tell their tables", inference.unread);
+        complain(format!(
+            "warning: {} statements are left out, since rowgate could not tell their tables",
+            inference.unread
+        ));
     }
-    problems.iter().for_each(|it| eprintln!("error: {it}"));
+    problems.iter().for_each(|it| complain(format!("error: {it}")));
     Ok(status(!problems.is_empty()))
 }
 

@@ -24,6 +24,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use self::output::complain;
 use crate::error::SqlError;
 use crate::inspect::InspectError;
 use crate::loading::LoadError;
@@ -75,13 +76,13 @@ pub fn main() -> ExitCode {
         Err(error) => error.into(),
     };
     match (diagnostics(&error), refusal(&error)) {
-        (Some(problems), _) => eprintln!("{problems}"),
+        (Some(problems), _) => complain(problems),
         (_, Some(SqlError { code, message, detail, hint })) => {
-            eprintln!("error: {message} (SQLSTATE {code})");
-            detail.iter().for_each(|it| eprintln!("detail: {it}"));
-            hint.iter().for_each(|it| eprintln!("hint: {it}"));
+            complain(format!("error: {message} (SQLSTATE {code})"));
+            detail.iter().for_each(|it| complain(format!("detail: {it}")));
+            hint.iter().for_each(|it| complain(format!("hint: {it}")));
         }
-        _ => eprintln!("error: {error:#}"),
+        _ => complain(format!("error: {error:#}")),
     }
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }
@@ -121,6 +122,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         }
     });
     runtime.shutdown_background();
+    output::all_was_said()?;
     status
 }
 
@@ -144,8 +146,9 @@ fn status(has_finding: bool) -> ExitCode {
 }
 
 fn start_logging(filter: &str) -> anyhow::Result<()> {
-    let filter =
-        tracing_subscriber::EnvFilter::try_new(filter).map_err(|error| Usage(format!("invalid --log: {error}")))?;
+    // A mistyped level is read as a module's name, and must not silence the rest.
+    let filter = tracing_subscriber::EnvFilter::try_new(format!("warn,{filter}"))
+        .map_err(|error| Usage(format!("invalid --log: {error}")))?;
     // Drivers log statements and their values at these levels.
     let filter = filter.add_directive("tokio_postgres=info".parse()?).add_directive("ureq=info".parse()?);
     tracing_subscriber::fmt()
@@ -153,6 +156,7 @@ fn start_logging(filter: &str) -> anyhow::Result<()> {
         .with_writer(std::io::stderr)
         .with_ansi(output::has_colour(&std::io::stderr()))
         .with_target(false)
+        .log_internal_errors(false)
         .init();
     Ok(())
 }

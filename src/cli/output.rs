@@ -1,7 +1,8 @@
 //! Tables, trees, colour and progress on a terminal.
 
 use std::fmt::Display;
-use std::io::{IsTerminal, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
+use std::sync::OnceLock;
 
 use clap::builder::styling::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -10,9 +11,24 @@ pub const GOOD: Style = AnsiColor::Green.on_default();
 pub const BAD: Style = AnsiColor::Red.on_default();
 pub const HEADING: Style = Style::new().bold();
 
-/// A reader that stops early, as `head` does, is no error.
+static WRITE_ERROR: OnceLock<std::io::Error> = OnceLock::new();
+
+/// A reader that stops early, as `head` does, is no error. Any other shows in `all_was_said`.
 pub fn say(text: impl Display) {
-    let _ = writeln!(std::io::stdout(), "{text}");
+    if let Err(error) = writeln!(std::io::stdout(), "{text}")
+        && error.kind() != ErrorKind::BrokenPipe
+    {
+        WRITE_ERROR.get_or_init(|| error);
+    }
+}
+
+pub fn all_was_said() -> anyhow::Result<()> {
+    WRITE_ERROR.get().map_or(Ok(()), |error| Err(anyhow::anyhow!("cannot write the output: {error}")))
+}
+
+/// Unlike `eprintln!`, it does not panic where standard error cannot be written.
+pub fn complain(text: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{text}");
 }
 
 pub fn has_colour(stream: &impl IsTerminal) -> bool {

@@ -10,6 +10,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::arguments::{PolicyArgument, UpstreamArgument};
+use super::output::complain;
 use super::start_logging;
 use crate::proxy::{AuditLog, ClientTls, Listener, Options, PoolMode, Proxy, SHADOW_WARNING};
 
@@ -144,7 +145,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     }
     if arguments.shadow {
         // Past the log's filter, so that no --log hides it.
-        eprintln!("WARNING: {SHADOW_WARNING}");
+        complain(format!("WARNING: {SHADOW_WARNING}"));
     }
     tracing::info!("listening on {address}");
     let reloader = Arc::clone(&proxy);

@@ -13,7 +13,7 @@ use super::{InspectError, ROW, condition};
 use crate::access::{Access, Object, Predicate, Restriction, TableAccess};
 use crate::catalog::{Relation, SearchPath};
 use crate::error::{SqlError, SqlResult, sqlstate};
-use crate::names::{closest, quote_name, quote_text};
+use crate::names::{quote_name, quote_text};
 use crate::policy::{Operation, Rights};
 use crate::rewrite::{Request, Rewriter, Style};
 use crate::upstream::read_rows;
@@ -121,9 +121,9 @@ fn key_condition(relation: &Relation, key: &[(&str, &str)]) -> SqlResult<String>
     let test = |(name, value): &(&str, &str)| {
         let found =
             relation.column(name).or_else(|| relation.columns.iter().find(|it| it.name.eq_ignore_ascii_case(name)));
-        let column = found.ok_or_else(|| SqlError {
-            hint: closest(name, relation.columns.iter().map(|it| &it.name)).map(|it| format!("Did you mean \"{it}\"?")),
-            ..SqlError::new(sqlstate::UNDEFINED_COLUMN, format!("{} has no column \"{name}\"", relation.describe()))
+        let column = found.ok_or_else(|| {
+            SqlError::new(sqlstate::UNDEFINED_COLUMN, format!("{} has no column \"{name}\"", relation.describe()))
+                .suggesting(name, relation.columns.iter().map(|it| &it.name))
         })?;
         Ok(format!("{ROW}.{} = {}", quote_name(&column.name), quote_text(value)))
     };

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Statement};
 
 use super::{members_of, rejected};
@@ -80,7 +81,9 @@ impl Trial<'_> {
             Err(error) => error,
         };
         let Some(cause) = error.as_db_error() else { return Err(error.into()) };
-        let error = SqlError { hint: cause.hint().map(str::to_owned), ..SqlError::syntax(cause.message()) };
+        let is_denied = *cause.code() == SqlState::INSUFFICIENT_PRIVILEGE;
+        let hint = if is_denied { Some("Grant this to the upstream account in the database.") } else { cause.hint() };
+        let error = SqlError { hint: hint.map(str::to_owned), ..SqlError::syntax(cause.message()) };
         self.problems.push(rejected(self.policy, span, error));
         Ok(None)
     }

@@ -108,7 +108,7 @@ impl SourceCode for Diagnostic {
 }
 
 /// Every problem that was found.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone)]
 pub struct Diagnostics(pub Vec<Diagnostic>);
 
 impl Diagnostics {

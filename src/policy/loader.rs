@@ -33,7 +33,6 @@ pub struct Uses {
 
 pub struct Loader<'a> {
     pub reader: Reader<'a>,
-    pub catalog: Option<&'a Catalog>,
     pub surroundings: Surroundings<'a>,
     pub policy: Policy,
     /// The entry points that a feature has switched off.
@@ -43,13 +42,7 @@ pub struct Loader<'a> {
 /// What could be read, and the problems. The policy must not be enforced unless there are none.
 pub fn read(sources: Vec<Source>, surroundings: Surroundings<'_>) -> (Policy, Vec<Diagnostic>) {
     let reader = Reader::new(&sources);
-    let mut loader = Loader {
-        reader,
-        catalog: surroundings.catalog,
-        surroundings,
-        policy: Policy::default(),
-        closed_entry_points: BTreeSet::new(),
-    };
+    let mut loader = Loader { reader, surroundings, policy: Policy::default(), closed_entry_points: BTreeSet::new() };
     let documents: Vec<Yaml> = sources.iter().enumerate().filter_map(|(file, it)| loader.parse(file, it)).collect();
     // With a file missing, most references would dangle and bury the real problem.
     if documents.len() == sources.len() {
@@ -115,7 +108,9 @@ impl Loader<'_> {
     fn file<'y>(&mut self, document: &'y Yaml) -> Keys<'y> {
         let keys = self.reader.keys(document, format::FILE);
         match keys.get("version") {
-            Some(version) => self.reader.choice(version, "version", &[("1", ())]).unwrap_or_default(),
+            Some(version) => {
+                self.reader.choice(&version.with_plain_numbers(), "version", &[("1", ())]).unwrap_or_default()
+            }
             None => {
                 self.reader.error(document.span, "the file has no \"version\"").help("start it with \"version: 1\"");
             }

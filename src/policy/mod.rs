@@ -1,5 +1,6 @@
 //! Policy files: YAML in, a checked model or diagnostics out.
 
+pub mod built_in;
 mod diagnostic;
 mod format;
 mod json_schema;
@@ -23,7 +24,7 @@ pub use model::*;
 pub use password::{Credential, Verifier, hash_password};
 pub use placeholder::Placeholder;
 pub use rights::{Operation, Rights};
-pub use sections::{array_text, array_text_with_nulls};
+pub use sections::{array_text, array_text_with_nulls, is_local_url};
 pub use source::{Source, Span, list_files, read_sources, read_text};
 
 use crate::catalog::QualifiedName;
@@ -72,11 +73,16 @@ impl Policy {
         roles: &'a [RoleId],
         user: Option<&'a str>,
     ) -> impl Iterator<Item = (&'a String, &'a Segregation)> {
-        let is_held =
-            |duty: &&usize| roles.iter().filter_map(|id| self.role(*id)).any(|role| role.duties.contains(duty));
         self.segregation.iter().filter(move |(_, rule)| {
-            rule.duties.iter().filter(is_held).count() > 1 && user.is_none_or(|it| !rule.allow.contains_key(it))
+            self.held_duties(rule, roles).count() > 1 && user.is_none_or(|it| !rule.allow.contains_key(it))
         })
+    }
+
+    /// Those of the rule's duties that one of the roles has.
+    fn held_duties<'a>(&'a self, rule: &'a Segregation, roles: &'a [RoleId]) -> impl Iterator<Item = &'a usize> {
+        rule.duties
+            .iter()
+            .filter(|duty| roles.iter().filter_map(|id| self.role(*id)).any(|it| it.duties.contains(duty)))
     }
 
     /// The highest licence tier among the entry points of these roles.

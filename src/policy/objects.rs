@@ -20,7 +20,7 @@ impl<'a> Loader<'a> {
             [schema, star] if star.text == "*" && !star.quoted => schema,
             _ => return self.table_at(name, &parts).into_iter().collect(),
         };
-        let Some(catalog) = self.catalog else { return Vec::new() };
+        let Some(catalog) = self.surroundings.catalog else { return Vec::new() };
         let schemas = &catalog.snapshot.schemas;
         let found = only(schemas.iter().filter(|it| **it == schema.text))
             .or_else(|| only(schemas.iter().filter(|it| fits(schema, it))));
@@ -55,9 +55,10 @@ impl<'a> Loader<'a> {
     /// A grant covers every overload of the name.
     pub fn function(&mut self, name: Word<'_>) -> Option<QualifiedName> {
         let parts = self.parts(name)?;
-        let functions = self.catalog.map(|catalog| catalog.snapshot.functions.iter().map(|it| &it.name));
+        let functions = self.surroundings.catalog.map(|catalog| catalog.snapshot.functions.iter().map(|it| &it.name));
         let written = self.written_name(name, &parts, "function")?;
-        let exists = self.catalog.is_some_and(|it| it.functions_named(&written.name).any(|it| it.name == written));
+        let exists =
+            self.surroundings.catalog.is_some_and(|it| it.functions_named(&written.name).any(|it| it.name == written));
         if exists { Some(written) } else { self.find(name, &parts, written, "function", functions) }
     }
 
@@ -66,12 +67,12 @@ impl<'a> Loader<'a> {
     }
 
     pub fn relation(&self, table: TableId) -> Option<&'a Relation> {
-        self.catalog?.relation_named(self.policy.tables.get_index(table)?.0)
+        self.surroundings.catalog?.relation_named(self.policy.tables.get_index(table)?.0)
     }
 
     /// A rule on a child alone could be read around, through the parent.
     pub fn check_restrictable(&mut self, table: TableId, span: Span) {
-        let Some((catalog, relation)) = self.catalog.zip(self.relation(table)) else { return };
+        let Some((catalog, relation)) = self.surroundings.catalog.zip(self.relation(table)) else { return };
         if relation.is_system() || relation.kind == RelationKind::Sequence {
             self.reader.error(span, format!("{} cannot be restricted", relation.describe()));
         } else if let Some(root) = catalog.lineage(relation).into_iter().skip(1).last() {
@@ -98,8 +99,9 @@ impl<'a> Loader<'a> {
     fn table_at(&mut self, name: Word<'_>, parts: &[NamePart]) -> Option<TableId> {
         let is_table = |it: &&Relation| it.kind != RelationKind::CompositeType;
         let mut table = self.written_name(name, parts, "table")?;
-        if self.catalog.and_then(|catalog| catalog.relation_named(&table)).filter(is_table).is_none() {
-            let tables = self.catalog.map(|it| it.snapshot.relations.iter().filter(is_table).map(|it| &it.name));
+        if self.surroundings.catalog.and_then(|catalog| catalog.relation_named(&table)).filter(is_table).is_none() {
+            let tables =
+                self.surroundings.catalog.map(|it| it.snapshot.relations.iter().filter(is_table).map(|it| &it.name));
             table = self.find(name, parts, table, "table", tables)?;
         }
         Some(self.intern(table))

@@ -3,11 +3,10 @@
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
 
+use super::built_in::PLACEHOLDERS;
 use super::loader::Loader;
 use super::reader::Word;
 use super::source::Span;
-
-const BUILT_IN: [&str; 3] = ["user", "login", "context"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Placeholder {
@@ -41,7 +40,7 @@ impl Placeholder {
                 id: (number - FIRST_CONSTRUCT) / COLUMNS,
                 column: (number - FIRST_CONSTRUCT) % COLUMNS,
             },
-            _ => Self::Attribute(number.checked_sub(BUILT_IN.len() + 1)?),
+            _ => Self::Attribute(number.checked_sub(PLACEHOLDERS.len() + 1)?),
         })
     }
 }
@@ -107,7 +106,7 @@ impl Loader<'_> {
     }
 
     fn placeholder_number(&mut self, name: &str, span: Span) -> usize {
-        let known = || BUILT_IN.into_iter().chain(self.policy.attributes.keys().map(String::as_str));
+        let known = || PLACEHOLDERS.into_iter().chain(self.policy.attributes.keys().map(String::as_str));
         let position = known().position(|it| it.eq_ignore_ascii_case(name));
         if position.is_none() {
             self.reader

@@ -1,6 +1,7 @@
 //! A YAML tree that keeps positions and duplicate keys, both of which `serde_yaml::Value` loses.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
@@ -21,7 +22,11 @@ pub struct Yaml {
 pub enum Value {
     Null,
     Bool(bool),
-    Number(String),
+    /// `1.10` is the number 1.1, but another name.
+    Number {
+        written: String,
+        plain: String,
+    },
     Text(String),
     List(Vec<Yaml>),
     Map(Vec<(Yaml, Yaml)>),
@@ -29,33 +34,44 @@ pub enum Value {
 
 impl Yaml {
     pub fn parse(file: usize, text: &str) -> Result<Self, (Span, String)> {
-        let reader = Reader {
-            text,
-            near: Cell::new(Span { file, start: 0, len: 0 }),
-            nodes: Cell::new(0),
-            text_bytes: Cell::new(0),
-        };
-        reader.deserialize(serde_yaml::Deserializer::from_str(text)).map_err(|error| {
-            let start = error.location().map_or(reader.near.get().start, |location| location.index());
-            (
-                Span { file, start, len: 1 },
-                error.to_string().replace("repetition limit exceeded", "its aliases are repeated too often"),
-            )
-        })
+        let first = Reader::new(file, text, HashMap::new());
+        let tree = first.read()?;
+        // The parser gives a number's text only when it is asked for text, which takes a second reading.
+        if has_unusual_number(text) { Reader::new(file, text, first.numbers.take()).read() } else { Ok(tree) }
     }
 
     pub fn is_null(&self) -> bool {
         matches!(self.value, Value::Null)
     }
 
+    /// For where a number is meant as one, so that `1e3` is 1000.
+    pub fn with_plain_numbers(&self) -> Self {
+        let value = match &self.value {
+            Value::Number { plain, .. } => Value::Text(plain.clone()),
+            Value::List(items) => Value::List(items.iter().map(Self::with_plain_numbers).collect()),
+            other => other.clone(),
+        };
+        Self { span: self.span, value }
+    }
+
     /// Any scalar, as text.
     pub fn scalar(&self) -> Option<&str> {
         match &self.value {
-            Value::Text(text) | Value::Number(text) => Some(text),
+            Value::Text(text) | Value::Number { written: text, .. } => Some(text),
             Value::Bool(flag) => Some(if *flag { "true" } else { "false" }),
             _ => None,
         }
     }
+}
+
+/// Whether some word might be a number that is not written as it would be printed.
+fn has_unusual_number(text: &str) -> bool {
+    let words = text.split(|it: char| it.is_whitespace() || "[]{},:".contains(it));
+    words
+        .filter(|it| it.len() > 1 && it.starts_with(|first: char| first.is_ascii_digit() || "+-.".contains(first)))
+        .any(|it| {
+            it.contains(char::is_alphanumeric) && it.parse::<i64>().ok().is_none_or(|number| number.to_string() != it)
+        })
 }
 
 struct Reader<'de> {
@@ -64,9 +80,30 @@ struct Reader<'de> {
     near: Cell<Span>,
     nodes: Cell<usize>,
     text_bytes: Cell<usize>,
+    /// The nodes that are numbers, by their place in the order of reading.
+    numbers: RefCell<HashMap<usize, String>>,
 }
 
-impl Reader<'_> {
+impl<'de> Reader<'de> {
+    fn new(file: usize, text: &'de str, numbers: HashMap<usize, String>) -> Self {
+        let (near, numbers) = (Cell::new(Span { file, start: 0, len: 0 }), RefCell::new(numbers));
+        Self { text, near, nodes: Cell::new(0), text_bytes: Cell::new(0), numbers }
+    }
+
+    fn read(&self) -> Result<Yaml, (Span, String)> {
+        self.deserialize(serde_yaml::Deserializer::from_str(self.text)).map_err(|error| {
+            let near = self.near.get();
+            let start = error.location().map_or(near.start, |location| location.index());
+            let message = error.to_string().replace("repetition limit exceeded", "its aliases are repeated too often");
+            (Span { start, len: 1, ..near }, message)
+        })
+    }
+
+    fn number<E>(&self, plain: String) -> Result<Yaml, E> {
+        self.numbers.borrow_mut().insert(self.nodes.get(), plain.clone());
+        self.node(Value::Number { written: plain.clone(), plain })
+    }
+
     fn node<E>(&self, value: Value) -> Result<Yaml, E> {
         Ok(Yaml { span: self.near.get(), value })
     }
@@ -82,7 +119,11 @@ impl<'de> DeserializeSeed<'de> for &Reader<'de> {
                 "with its aliases written out, the file has more than {MAX_NODES} values"
             )));
         }
-        deserializer.deserialize_any(self)
+        let Some(plain) = self.numbers.borrow_mut().remove(&self.nodes.get()) else {
+            return deserializer.deserialize_any(self);
+        };
+        let written = deserializer.deserialize_str(self)?.scalar().unwrap_or_default().to_owned();
+        self.node(Value::Number { written, plain })
     }
 }
 
@@ -126,15 +167,15 @@ impl<'de> Visitor<'de> for &Reader<'de> {
     }
 
     fn visit_i128<E: de::Error>(self, number: i128) -> Result<Yaml, E> {
-        self.node(Value::Number(number.to_string()))
+        self.number(number.to_string())
     }
 
     fn visit_u128<E: de::Error>(self, number: u128) -> Result<Yaml, E> {
-        self.node(Value::Number(number.to_string()))
+        self.number(number.to_string())
     }
 
     fn visit_f64<E: de::Error>(self, number: f64) -> Result<Yaml, E> {
-        self.node(Value::Number(number.to_string()))
+        self.number(number.to_string())
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<Yaml, E> {

@@ -35,7 +35,12 @@ impl Proxy {
             let addresses =
                 lookup_host(peer).await.inspect_err(|error| tracing::warn!(peer, %error, "cannot find a peer"));
             for address in addresses.into_iter().flatten() {
-                deliveries.spawn(tokio::time::timeout(PEER_TIMEOUT, deliver(address, request.to_vec())));
+                let delivery = tokio::time::timeout(PEER_TIMEOUT, deliver(address, request.to_vec()));
+                deliveries.spawn(async move {
+                    if let Err(error) = delivery.await.unwrap_or_else(|late| Err(late.into())) {
+                        tracing::warn!(%address, %error, "cannot pass a cancel request to a peer");
+                    }
+                });
             }
         }
         while deliveries.join_next().await.is_some() {}
@@ -46,5 +51,5 @@ async fn deliver(peer: SocketAddr, request: Vec<u8>) -> std::io::Result<()> {
     let mut socket = TcpStream::connect(peer).await?;
     socket.write_all(&request).await?;
     // The only answer is that the peer closes the connection.
-    socket.read_u8().await.map(drop)
+    socket.read(&mut [0]).await.map(drop)
 }

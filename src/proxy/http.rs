@@ -21,7 +21,10 @@ impl Proxy {
     pub async fn serve_http(self: Arc<Self>, listener: TcpListener) {
         let mut connections = JoinSet::new();
         loop {
-            let Ok((socket, _)) = listener.accept().await else {
+            let accepted = listener.accept().await;
+            let Ok((socket, _)) =
+                accepted.inspect_err(|error| tracing::error!(%error, "cannot accept an HTTP connection"))
+            else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };

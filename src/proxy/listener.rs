@@ -82,13 +82,16 @@ async fn serve_client(proxy: Arc<Proxy>, socket: TcpStream, address: SocketAddr)
     let Some((mut connection, mut out, login, settings)) = Box::pin(log_in(&proxy, socket, address)).await else {
         return;
     };
-    let Ok(Some(registration)) = proxy.clients.register(proxy.options.max_clients) else {
-        let error = SqlError::new(
-            sqlstate::TOO_MANY_CONNECTIONS,
-            format!("too many clients: the limit is {}", proxy.options.max_clients),
-        );
-        proxy.metrics.note_login(false);
-        return Box::pin(turn_away(&mut connection, &mut out, &error, address)).await;
+    let limit = proxy.options.max_clients;
+    let too_many = || SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, format!("too many clients: the limit is {limit}"));
+    let registered =
+        proxy.clients.register(limit).map_err(|error| SqlError::new(sqlstate::IO_ERROR, error.to_string()));
+    let registration = match registered.and_then(|it| it.ok_or_else(too_many)) {
+        Ok(registration) => registration,
+        Err(error) => {
+            proxy.metrics.note_login(false);
+            return Box::pin(turn_away(&mut connection, &mut out, &error, address)).await;
+        }
     };
     proxy.metrics.note_login(true);
     tracing::debug!(client = registration.id, login = ?login.user, %address, "connected");

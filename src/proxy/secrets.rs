@@ -1,21 +1,28 @@
 //! What logins and tokens are checked against. Nothing here has `Debug`.
 
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, OnceLock};
 
 use ring::hmac;
 
 use super::tokens::{Keys, TokenError, Verified};
+use crate::loading::LoadError;
 use crate::policy::{Credential, Diagnostics, Policy, Verifier, hash_password};
+use crate::upstream::UpstreamError;
 
 pub struct Secrets {
     /// By the name of the variable.
     from_environment: HashMap<String, Verifier>,
     pub keys: Option<Keys>,
+    /// The same after a reload, as a real user's salt is.
+    salt_key: &'static hmac::Key,
 }
 
 impl Secrets {
-    pub async fn read(policy: &Policy) -> Result<Self, Diagnostics> {
+    pub async fn read(policy: &Policy) -> Result<Self, LoadError> {
+        static SALT_KEY: OnceLock<hmac::Key> = OnceLock::new();
+        let random = super::clients::random::<32>().map_err(UpstreamError::from)?;
+        let salt_key = SALT_KEY.get_or_init(|| hmac::Key::new(hmac::HMAC_SHA256, &random));
         let (mut from_environment, mut problems) = (HashMap::new(), Vec::new());
         for user in policy.users.values() {
             let Some(Credential::Environment(variable)) = &user.credential else { continue };
@@ -40,19 +47,18 @@ impl Secrets {
                 })
                 .ok();
         }
-        Diagnostics::into_result(problems).map(|()| Self { from_environment, keys })
+        Diagnostics::into_result(problems)?;
+        Ok(Self { from_environment, keys, salt_key })
     }
 
     /// For a user who cannot log in, one that no password matches, with a salt that is the same each time.
     pub fn verifier(&self, policy: &Policy, user: &str) -> Verifier {
-        static SALT_KEY: LazyLock<hmac::Key> =
-            LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &super::clients::random::<32>().unwrap_or_default()));
         let known = match policy.users.get(user).and_then(|it| it.credential.as_ref()) {
             Some(Credential::Verifier(verifier)) => Some(verifier),
             Some(Credential::Environment(variable)) => self.from_environment.get(variable),
             None => None,
         };
-        let salt = hmac::sign(&SALT_KEY, user.as_bytes()).as_ref().iter().take(16).copied().collect();
+        let salt = hmac::sign(self.salt_key, user.as_bytes()).as_ref().iter().take(16).copied().collect();
         known.cloned().unwrap_or(Verifier { iterations: 4096, salt, stored_key: vec![0; 32], server_key: vec![0; 32] })
     }
 

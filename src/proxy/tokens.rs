@@ -196,8 +196,7 @@ async fn read(source: &KeySource) -> Result<KeySet, String> {
 }
 
 fn fetch(url: &str) -> Result<String, String> {
-    let uri: ureq::http::Uri = url.parse().map_err(|_| "jwks_url is not a URL")?;
-    let is_local = matches!(uri.host(), Some("localhost" | "127.0.0.1" | "[::1]"));
+    let is_local = crate::policy::is_local_url(url);
     let roots = rustls_native_certs::load_native_certs()
         .certs
         .iter()
@@ -215,7 +214,7 @@ fn fetch(url: &str) -> Result<String, String> {
     config
         .build()
         .new_agent()
-        .get(uri)
+        .get(url)
         .call()
         .and_then(|mut it| it.body_mut().read_to_string())
         .map_err(|error| error.to_string())

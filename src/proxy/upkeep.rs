@@ -34,6 +34,10 @@ async fn in_time<T>(work: impl Future<Output = Result<T, LoadError>>) -> Result<
         .unwrap_or_else(|_| Err(UpstreamError::Refused("the database did not answer in time".to_owned()).into()))
 }
 
+fn with_causes(error: LoadError) -> String {
+    format!("{:#}", anyhow::Error::from(error))
+}
+
 impl Proxy {
     /// The work stops when the set is dropped.
     pub(super) fn keep_up(self: Arc<Self>) -> JoinSet<()> {
@@ -78,7 +82,9 @@ impl Proxy {
                 self.clients.tell_all(|| Signal::Reloaded);
                 tracing::info!(version = self.rules.load().policy.digest, "policy reloaded");
             }
-            Err(error) => tracing::error!("the policy was not reloaded, and the old one stays in force:\n{error}"),
+            Err(error) => {
+                tracing::error!("the policy was not reloaded, and the old one stays in force:\n{}", with_causes(error))
+            }
         }
     }
 
@@ -107,7 +113,7 @@ impl Proxy {
         match followed {
             Ok(fingerprint) => *known = fingerprint,
             Err(error) if !was_stale => {
-                tracing::error!(%error, "cannot follow the database's schema; refusing statements")
+                tracing::error!(error = %with_causes(error), "cannot follow the database's schema; refusing statements")
             }
             Err(_) => {}
         }

@@ -51,6 +51,10 @@ pub fn integer(ival: i32) -> Node {
     constant(Some(Val::Ival(pb::Integer { ival })))
 }
 
+pub fn number(fval: String) -> Node {
+    constant(Some(Val::Fval(pb::Float { fval })))
+}
+
 pub fn text(value: &str) -> Node {
     constant(Some(Val::Sval(pb::String { sval: value.to_owned() })))
 }
@@ -164,6 +168,14 @@ pub fn conjuncts(condition: Slot) -> Vec<Node> {
         }
     }
     found
+}
+
+/// Unlike `conjuncts`, it does not look inside parentheses.
+pub fn as_conjuncts(condition: &Slot) -> &[Node] {
+    match condition.as_deref() {
+        Some(Node { node: Some(NodeEnum::BoolExpr(all)) }) if all.boolop() == pb::BoolExprType::AndExpr => &all.args,
+        other => other.map(std::slice::from_ref).unwrap_or_default(),
+    }
 }
 
 pub fn case(branches: Vec<(Node, Node)>, otherwise: Option<Node>) -> Node {

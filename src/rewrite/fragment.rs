@@ -132,6 +132,11 @@ impl<'a> Walker<'a> {
         })
     }
 
+    pub fn has_subquery(&self, predicate: &Predicate) -> SqlResult<bool> {
+        let mut fragments = predicate.fragments().into_iter();
+        fragments.try_fold(false, |any, it| Ok(any || !self.compiled(it, Form::Value)?.inner_names.is_empty()))
+    }
+
     pub fn columns_read_by(&self, predicate: &Predicate) -> SqlResult<Vec<String>> {
         let mut columns = Vec::new();
         for fragment in predicate.fragments() {

@@ -7,6 +7,7 @@ use super::build::{self, Slot};
 use super::expression::Comparison;
 use super::facts::{Cell, Facts, Varies};
 use super::needs::{Extra, Need, SourceNeed};
+use super::query::takes_all_rows;
 use super::walker::{Author, SourceKind, Walker};
 use crate::error::{SqlError, SqlResult};
 
@@ -70,6 +71,22 @@ impl Walker<'_> {
         // An equality is copied to every column that is equal to one of its sides, unless it is inside a CASE.
         let must_wrap = sides.is_some() && comparison.is_safe;
         self.guard(node, facts, must_wrap)
+    }
+
+    /// A guard repeats the policy, and the planner costs a subquery in it so high that the server starts its JIT
+    /// compiler. Filtering first is cheaper, but hides the table's indexes from the rest of the statement.
+    pub fn filter_first_where_no_index_helps(&mut self, select: &pb::SelectStmt) {
+        let is_guarded = |it: &Node| matches!(it.node, Some(NodeEnum::CaseExpr(_)));
+        if self.place_is_top()
+            && self.relies_on_guard
+            && self.item_names.len() == 1
+            && self.level().policy_has_subquery
+            && !self.level().seeks_extreme
+            && takes_all_rows(select)
+            && build::as_conjuncts(&select.where_clause).iter().all(is_guarded)
+        {
+            self.needs.add(Need::FilterFirst);
+        }
     }
 
     fn place_is_top(&self) -> bool {
@@ -140,8 +157,9 @@ impl Walker<'_> {
     }
 
     fn wrap(&mut self, value: Node, sources: &[usize], must_wrap: bool) -> SqlResult<Node> {
-        let mut tests = Vec::new();
-        for &id in sources {
+        let (mut tests, must_wrap) = (Vec::new(), must_wrap || !sources.is_empty());
+        let have_passed = !sources.is_empty() && self.needs.has(Need::FilterFirst);
+        for &id in sources.iter().filter(|_| !have_passed) {
             tests.push(match &self.source(id)?.kind {
                 SourceKind::Target(passes) => self.snippets.add(passes.clone()),
                 // It is NULL where an outer join found no row.

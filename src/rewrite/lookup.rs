@@ -28,12 +28,7 @@ impl Walker<'_> {
         if self.levels.len() != 1 || self.author != Author::Client {
             return;
         }
-        let conjuncts = match condition.as_deref() {
-            Some(Node { node: Some(NodeEnum::BoolExpr(all)) }) if all.boolop() == BoolExprType::AndExpr => {
-                &all.args[..]
-            }
-            other => other.map(std::slice::from_ref).unwrap_or_default(),
-        };
+        let conjuncts = build::as_conjuncts(condition);
         self.level().pinned = conjuncts.iter().filter_map(pinned_column).map(str::to_owned).collect();
     }
 

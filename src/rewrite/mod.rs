@@ -176,7 +176,7 @@ impl Rewriter {
         })?;
         // It was collected in place from far larger items, and the cache would keep that room.
         findings.columns.shrink_to_fit();
-        findings.stays_compact = snippets.has_quoted_names;
+        findings.stays_compact = snippets.stays_compact;
         Ok(Plan { sql: Template::new(&snippets.print(tree)?)?, effect, tag: None, findings })
     }
 }

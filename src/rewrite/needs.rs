@@ -36,6 +36,8 @@ pub enum Need {
     Seal,
     /// Some table is filtered, so it matters where an error is raised.
     Care,
+    /// The statement's only table is filtered in a subquery that is planned by itself, in place of guards.
+    FilterFirst,
     /// `*` must be spelled out, so merged join columns need a name.
     NameJoins,
     /// The statement looks at which columns in the catalog are dropped.

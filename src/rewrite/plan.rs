@@ -155,9 +155,15 @@ impl Findings {
             let name = function.name.name.as_str();
             if !function.is_builtin() {
                 self.functions.insert(function.oid);
-            } else if name.starts_with("pg_advisory_lock") || name.starts_with("pg_try_advisory_lock") {
-                self.pin = Some("a session advisory lock");
+            } else {
+                self.note_advisory_lock(name);
             }
+        }
+    }
+
+    pub(super) fn note_advisory_lock(&mut self, function: &str) {
+        if function.starts_with("pg_advisory_lock") || function.starts_with("pg_try_advisory_lock") {
+            self.pin = Some("a session advisory lock");
         }
     }
 

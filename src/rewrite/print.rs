@@ -24,7 +24,7 @@ pub struct Snippets {
     /// Whole queries, by the parameter that stands for each. They stay in pieces, since each may hold the one before.
     queries: HashMap<String, Vec<Piece>>,
     /// The result must not go through the printer again.
-    pub has_quoted_names: bool,
+    pub stays_compact: bool,
 }
 
 enum Piece {
@@ -55,8 +55,24 @@ impl Snippets {
             && (!name.bytes().all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'_') || !is_plain())
         {
             self.texts.push(quote_name(name));
-            (*name, self.has_quoted_names) = (format!("${}", FIRST_SNIPPET + self.texts.len() - 1), true);
+            (*name, self.stays_compact) = (format!("${}", FIRST_SNIPPET + self.texts.len() - 1), true);
         }
+    }
+
+    /// The printer writes `date '...'` as a cast, which will not do where the grammar wants a constant.
+    pub fn keep_typed_constant(&mut self, constant: &mut Node) -> SqlResult<()> {
+        let Some(NodeEnum::TypeCast(cast)) = &mut constant.node else { return Ok(()) };
+        let Some(text) = cast.arg.as_deref().and_then(build::as_text).map(quote_text) else { return Ok(()) };
+        let printed = self.print_expression(build::cast(build::null(), cast.type_name.take().unwrap_or_default()))?;
+        let type_sql = printed.strip_prefix("(NULL::").and_then(|it| it.strip_suffix(')'));
+        let type_sql = type_sql.ok_or_else(|| SqlError::internal("a type was misprinted"))?;
+        self.texts.push(match type_sql.strip_prefix("interval ") {
+            Some(fields) => format!("interval {text} {fields}"),
+            None => format!("{type_sql} {text}"),
+        });
+        // A number is the one constant that is printed as it is.
+        (*constant, self.stays_compact) = (build::number(format!("${}", FIRST_SNIPPET + self.texts.len() - 1)), true);
+        Ok(())
     }
 
     pub fn print(&self, statement: Node) -> SqlResult<String> {

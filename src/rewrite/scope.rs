@@ -28,6 +28,10 @@ pub struct Level<'a> {
     /// With one table: the columns that WHERE holds to one value.
     pub pinned: Vec<String>,
     pub breadth: Breadth,
+    /// Of its last restricted table.
+    pub policy_has_subquery: bool,
+    /// It calls `min` or `max`, which an index can answer.
+    pub seeks_extreme: bool,
 }
 
 /// A table, subquery, function or join in FROM.
@@ -236,14 +240,18 @@ impl<'a> Walker<'a> {
             match (found.next(), found.next()) {
                 (Some((position, _)), None) => return Ok(Some(Address { level, position })),
                 (Some((_, item)), Some(_)) => {
-                    return Err(if item.has_alias || item.printed == item.name && item.relation.is_none() {
-                        SqlError::new(
-                            sqlstate::DUPLICATE_ALIAS,
-                            format!("table name \"{name}\" specified more than once"),
-                        )
-                    } else {
-                        SqlError::new(sqlstate::AMBIGUOUS_ALIAS, format!("table reference \"{name}\" is ambiguous"))
-                    });
+                    return Err(
+                        if name != "excluded"
+                            && (item.has_alias || item.printed == item.name && item.relation.is_none())
+                        {
+                            SqlError::new(
+                                sqlstate::DUPLICATE_ALIAS,
+                                format!("table name \"{name}\" specified more than once"),
+                            )
+                        } else {
+                            SqlError::new(sqlstate::AMBIGUOUS_ALIAS, format!("table reference \"{name}\" is ambiguous"))
+                        },
+                    );
                 }
                 (None, _) => {}
             }

@@ -90,7 +90,7 @@ impl Upstream {
         let is_url = url.contains("://");
         let (head, pairs) = if is_url { url.split_once('?').unwrap_or((url, "")) } else { ("", url) };
         let (own, others): (Vec<&str>, Vec<&str>) = pairs
-            .split(if is_url { '&' } else { ' ' })
+            .split(|it: char| if is_url { it == '&' } else { it.is_ascii_whitespace() })
             .partition(|it| it.starts_with("ssl") || it.starts_with(SESSION_ATTRIBUTES));
         let rest = if is_url { format!("{head}?{}", others.join("&")) } else { others.join(" ") };
         let mut config: Config = rest.trim_end_matches('?').parse().map_err(|error: tokio_postgres::Error| {
@@ -102,7 +102,16 @@ impl Upstream {
                 cause.unwrap_or_else(|| "write it as postgres://user:password@host:5432/database".to_owned()),
             )
         })?;
-        if config.get_user().is_none() || config.get_hosts().is_empty() {
+        // What was not taken out, or not whole, must not be lost: it may demand TLS.
+        let defaults = Config::new();
+        if own.iter().any(|it| !it.contains('='))
+            || config.get_ssl_mode() != defaults.get_ssl_mode()
+            || config.get_target_session_attrs() != defaults.get_target_session_attrs()
+        {
+            return Err(UpstreamError::Address(
+                "write each option as key=value without spaces, and a \"?\" in a password as %3F".to_owned(),
+            ));
+        } else if config.get_user().is_none() || config.get_hosts().is_empty() {
             return Err(UpstreamError::Address(
                 "it needs a user and a host, as in postgres://user:password@host:5432/database".to_owned(),
             ));

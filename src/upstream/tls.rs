@@ -80,15 +80,16 @@ impl Tls {
             .with_safe_default_protocol_versions()
             .map_err(|error| invalid(error.to_string()))?;
         let builder = builder.dangerous().with_custom_certificate_verifier(verifier);
-        let config = match certificate.zip(key) {
-            Some((certificate, key)) => {
+        let config = match (certificate, key) {
+            (Some(certificate), Some(key)) => {
                 let private = PrivateKeyDer::from_pem_file(&key)
                     .map_err(|_| invalid(format!("cannot read a private key from {key}")))?;
                 builder
                     .with_client_auth_cert(read(&certificate)?, private)
                     .map_err(|error| invalid(error.to_string()))?
             }
-            None => builder.with_no_client_auth(),
+            (None, None) => builder.with_no_client_auth(),
+            _ => return Err(invalid("sslcert and sslkey go together".to_owned())),
         };
         Ok(Self { mode, connector: Arc::new(config).into() })
     }

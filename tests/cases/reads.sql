@@ -201,6 +201,27 @@ SELECT id, NULL AS n FROM orders WHERE id = 1
   UNION ALL SELECT id, note FROM lines WHERE note::int > 1 UNION SELECT id, note FROM orders WHERE note::int > 2 EXCEPT SELECT id, note FROM lines WHERE note::int = 3
   UNION ALL SELECT id, note FROM events WHERE note::int > 0 INTERSECT SELECT id, note FROM orders WHERE note::int > 0 ORDER BY n, id LIMIT 30
 WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT 2 UNION ALL SELECT n + 1 FROM r JOIN orders ON id = n) SELECT count(*) FROM r
+-- Forms that the printer or a subquery would get wrong.
+SELECT sum(id) OVER ("rows" ORDER BY id), count(*) OVER "range", count(*) OVER ("groups"), count(*) OVER "partition" FROM orders WINDOW "rows" AS (), "range" AS ("rows"), "groups" AS (), "partition" AS ("groups" ORDER BY id)
+WITH RECURSIVE t(n) AS (SELECT id FROM customers UNION ALL SELECT n FROM t) CYCLE n SET c TO date '2020-01-01' DEFAULT date '2021-01-01' USING p SELECT n, c FROM t
+WITH RECURSIVE t(n) AS (SELECT id FROM customers UNION ALL SELECT n FROM t) CYCLE n SET c TO interval '1' day DEFAULT interval '2 hours' USING p SELECT n, c FROM t
+WITH RECURSIVE t(n) AS (SELECT id FROM customers UNION ALL SELECT n FROM t) CYCLE n SET c TO varchar(4) 'it''s' DEFAULT varchar(4) '\' USING p SELECT n, c FROM t
+WITH RECURSIVE t(n) AS (SELECT id FROM customers UNION ALL SELECT n FROM t) CYCLE n SET c TO stage 'new' DEFAULT NULL USING p SELECT n FROM t WHERE false
+WITH RECURSIVE t(n) AS (SELECT id FROM customers UNION ALL SELECT n FROM t) CYCLE n SET c TO char 'yes' DEFAULT char 'no' USING p SELECT n, c FROM t
+SELECT id, name, profile::text, count(*) FROM customers GROUP BY id::int
+SELECT CAST(o.id AS integer), o.note FROM orders o GROUP BY 1
+!SELECT note FROM orders GROUP BY id::bigint
+SELECT id FROM orders UNION ALL (SELECT id FROM lines UNION SELECT id FROM customers ORDER BY 1 LIMIT 3) EXCEPT (WITH w AS (SELECT 1) TABLE w UNION SELECT 2) UNION ALL SELECT note::int FROM orders
+SELECT (SELECT count(*) FROM (SELECT c.id UNION SELECT qty FROM orders WHERE note::int > c.id UNION SELECT c.qty) s) FROM customers c
+-- EXECUTE computes each argument once, and apart from the statement's tables.
+PREPARE once(float8) AS SELECT count(DISTINCT $1), bool_and($1 = $1) FROM orders; EXECUTE once(random()); DEALLOCATE once
+PREPARE once(uuid, int) AS /* ids */ WITH RECURSIVE t AS (SELECT $1 AS u, $2 AS n FROM orders) SELECT count(*), max(n) FROM t WHERE u = $1; EXECUTE once(gen_random_uuid(), 3); DEALLOCATE once
+!DEALLOCATE ALL; PREPARE captures(int) AS SELECT $1 FROM orders; EXECUTE captures(id)
+-- With no condition for an index, the table is filtered first.
+SELECT count(*), sum(total) FROM orders WHERE note::int > 0 AND 100 / qty > 0
+SELECT o, ctid IS NULL, note::int FROM orders o WHERE note::int > 0
+SELECT customer_id, sum(note::int) FROM orders WHERE note::int > 0 GROUP BY 1 HAVING 100 / customer_id > 0
+SELECT id, email FROM customers WHERE email ~ 'a' AND random() < 2 AND note::int > 0
 -- since 16
 SELECT * FROM (SELECT id FROM orders), customers c WHERE c.note::int = 1
 SELECT JSON_OBJECT('c': credit, 'e': email), JSON_ARRAY(SELECT id FROM orders ORDER BY 1), note IS JSON FROM customers

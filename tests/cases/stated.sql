@@ -98,6 +98,8 @@ SELECT rowgate.has_access('nothing', 'select') => 42704
 EXPLAIN ANALYZE SELECT set_config('search_path', 'archive', false) => 0A000
 DEALLOCATE ALL; PREPARE sets AS SELECT set_config('search_path', 'archive', false); EXPLAIN ANALYZE EXECUTE sets => 0A000
 COPY (SELECT set_config('search_path', 'archive', false)) TO STDOUT => 0A000
+UPDATE staff SET (name, salary) = ROW(x.*) FROM (SELECT 'y', NULL::int) x WHERE id = 1 RETURNING staff.name => y => SELECT salary IS NULL FROM staff WHERE id = 1 => f
+UPDATE staff SET (name, salary) = ROW(x.*) FROM (SELECT 'y', 5) x WHERE id = 1 => 42501
 
 -- since 18
 UPDATE customers SET qty = 1 WHERE id = 1 RETURNING old.credit, new.email, to_jsonb(old)->>'email' => |***@example.com|***@example.com

@@ -79,6 +79,8 @@ INSERT INTO cheap_orders (number, customer, total) VALUES (1, 1, 5) ON CONFLICT 
 DECLARE c CURSOR FOR SELECT id FROM orders WHERE id = 3 FOR UPDATE; FETCH c; UPDATE orders SET qty = 9 WHERE CURRENT OF c
 DECLARE c CURSOR FOR SELECT id FROM lines WHERE id = 2; FETCH c; DELETE FROM lines WHERE CURRENT OF c
 !DECLARE c CURSOR FOR SELECT id FROM orders WHERE id = 3 FOR UPDATE; FETCH c; UPDATE orders SET customer_id = 2 WHERE CURRENT OF c
+INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1), (50, 1) ON CONFLICT (id) DO UPDATE SET note = 'again' RETURNING excluded.id, note
+!INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET note = excluded.note
 
 -- since 17
 MERGE INTO orders o USING regions r ON o.id = r.id WHEN MATCHED THEN UPDATE SET qty = 7 WHEN NOT MATCHED BY SOURCE AND note::int > 2 THEN DELETE RETURNING merge_action(), o.id

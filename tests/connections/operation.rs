@@ -2,7 +2,7 @@ use nix::sys::signal::Signal;
 
 use super::{IDS, ONE_SERVER, POLICY, start};
 use crate::support::client::*;
-use crate::support::eventually;
+use crate::support::{Database, Proxy, eventually};
 
 #[test]
 fn a_reload_holds_from_the_next_statement_and_a_broken_one_changes_nothing() {
@@ -46,6 +46,19 @@ fn schema_changes_are_followed_and_never_open_anything() {
         admin.run(change);
         assert_eq!(alice.ask(sql), "42501", "after {change}");
     }
+}
+
+#[test]
+fn a_materialized_view_does_not_open_the_statistics() {
+    let views = "CREATE MATERIALIZED VIEW samples AS SELECT stavalues1::text FROM pg_statistic;
+        CREATE VIEW indirect AS SELECT staattnum FROM pg_statistic; CREATE MATERIALIZED VIEW copied AS TABLE indirect;
+        CREATE MATERIALIZED VIEW names AS SELECT relname FROM pg_class WHERE relname = 'pg_class'";
+    let policy = "version: 1\nprivileges: { all: { tables: { 'public.*': read } } }
+roles: { reader: { privileges: [all] } }\nusers: { ann: { password_env: PW, roles: [reader] } }";
+    let database = Database::new(views);
+    let proxy = Proxy::start(&database, policy, &[]);
+    let answers = ["samples", "copied", "names"].map(|it| proxy.connect("ann").ask(&format!("TABLE {it}")));
+    assert_eq!(answers, ["42501", "42501", "pg_class"]);
 }
 
 #[test]

@@ -28,6 +28,19 @@ fn statements_and_settings_follow_their_client() {
 }
 
 #[test]
+fn a_time_zone_that_is_an_interval_follows_its_client() {
+    let (database, proxy) = start(&ONE_SERVER);
+    let (mut alice, mut bob, mut direct) = (proxy.connect("alice"), proxy.connect("bob"), database.connect());
+    for zone in ["'2' HOUR", "'-03:00' HOUR", "'30' MINUTE", "'+05:30' HOUR TO MINUTE", "'45' HOUR TO MINUTE", "'2'"] {
+        let set = format!("SET TIME ZONE INTERVAL {zone}");
+        alice.run(&set);
+        bob.run("SELECT");
+        direct.run(&set);
+        assert_eq!(alice.run("SHOW timezone"), direct.run("SHOW timezone"), "{zone}");
+    }
+}
+
+#[test]
 fn a_statement_goes_stale_after_a_migration_as_in_postgresql() {
     let (_database, proxy) = start(&ONE_SERVER);
     let mut alice = proxy.connect("alice");

@@ -74,3 +74,19 @@ fn the_upstream_is_reached_as_sslmode_says() {
     let proxy = Proxy::with_files(&format!("{}?sslmode=require", database.url()), &[("policy.yaml", POLICY)], &[]);
     assert_eq!(proxy.connect("admin").run("SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()"), "t");
 }
+
+#[test]
+fn direct_tls_takes_only_a_client_that_names_the_protocol() {
+    let (database, folder) = (Database::new(SCHEMA), tempfile::tempdir().unwrap());
+    let [_, certificate, key] = certificate(folder.path(), "proxy");
+    let proxy = Proxy::start(&database, POLICY, &["--tls-cert", &certificate, "--tls-key", &key]);
+    let startup = folder.path().join("startup");
+    // A message of the wrong kind follows, so that the proxy ends the connection.
+    std::fs::write(&startup, b"\0\0\0\x12\0\x03\0\0user\0bob\0\0X\0\0\0\x04").unwrap();
+    let is_challenged = |flags: &[&str]| {
+        let mut client = Command::new("openssl");
+        client.args(["s_client", "-quiet", "-connect", &format!("127.0.0.1:{}", proxy.port)]).args(flags);
+        finished(client.stdin(std::fs::File::open(&startup).unwrap())).1.contains("SCRAM-SHA-256")
+    };
+    assert_eq!([&["-alpn", "postgresql"], &["-alpn", "h2"], &[][..]].map(is_challenged), [true, false, false]);
+}

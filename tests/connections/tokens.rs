@@ -126,6 +126,17 @@ fn keys_rotate_in_a_file_and_at_a_url() {
 }
 
 #[test]
+fn a_key_on_another_curve_is_passed_over() {
+    let (database, key) = (Database::new(SCHEMA), Key::generate(Algorithm::ES256, "only"));
+    for (curve, expected) in [("P-256", "1;3"), ("P-384", "28000")] {
+        let keys = key.published().replace("P-256", curve);
+        let files = [("policy.yaml", &*policy("jwks_file: keys.json")), ("keys.json", &keys)];
+        let proxy = Proxy::with_files(&database.url(), &files, &[]);
+        assert_eq!(proxy.connect("app").ask(&with_token(&key.sign(json!({})))), expected);
+    }
+}
+
+#[test]
 fn a_token_is_a_password_over_tls_only() {
     let (database, folder) = (Database::new(SCHEMA), tempfile::tempdir().unwrap());
     let [_, certificate, key] = super::tls::certificate(folder.path(), "proxy");

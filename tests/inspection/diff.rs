@@ -94,3 +94,16 @@ fn diff_sees_a_field_change_under_a_view() {
         site.text(&["diff", "policy.yaml", "new.txt"]).contains("rents\n    field shops.rent: readable -> trimmed")
     );
 }
+
+#[test]
+fn diff_sees_what_tokens_give() {
+    let tokens =
+        "groups: { staff: { roles: [guest] } }\ntokens: { issuer: one, audience: db, secret_env: TOKEN_SECRET }";
+    let site = Site::new(SCHEMA, &format!("{POLICY}{tokens}"));
+    site.write("new.txt", POLICY.to_owned() + &tokens.replace("guest", "guest, clerk").replace("one", "two"));
+    assert_eq!(
+        site.json(&["diff", "policy.yaml", "new.txt"])["tokens"]["gains"],
+        json!(["role clerk through group staff", "tokens from two for db, with the keys in TOKEN_SECRET"])
+    );
+    assert_eq!(["policy.yaml", "new.txt"].map(|it| site.run(&["diff", "--exit-code", "policy.yaml", it]).0), [0, 1]);
+}

@@ -50,6 +50,28 @@ fn saved_forms_give_the_same_result_as_a_clean_file() {
 }
 
 #[test]
+fn text_that_looks_like_a_number_stays_as_it_is_written() {
+    let site = Site::new(SCHEMA, CLEAN);
+    for (of_type, written, expected) in [
+        ("text", "1.10", "'1.10'"),
+        ("text", "1e3", "'1e3'"),
+        ("text", "0x1F", "'0x1F'"),
+        ("text", "+4712345678", "'+4712345678'"),
+        ("text", "-0", "'-0'"),
+        ("'text[]'", "[&n 2.0, 3, *n]", r#"'{"2.0","3","2.0"}'"#),
+        ("int", "1e3", "'1000'"),
+    ] {
+        let policy = CLEAN
+            .replace("version: 1", &format!("version: 1.0\nattributes: {{ code: {of_type} }}"))
+            .replace(":user", "CAST(:code AS text)")
+            .replace("ann: {", &format!("1.50: {{ attributes: {{ code: {written} }},"));
+        site.write("policy.yaml", policy);
+        let sql = site.text(&["rewrite", "--user", "1.50", "TABLE notes"]);
+        assert!(sql.contains(expected), "{written}: {sql}");
+    }
+}
+
+#[test]
 fn files_that_cannot_be_read_get_a_message_with_the_cause() {
     let site = Site::new(SCHEMA, CLEAN);
     let doubling: String = (1..40).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
@@ -57,6 +79,11 @@ fn files_that_cannot_be_read_get_a_message_with_the_cause() {
         (CLEAN.replace("\n  ", "\n\t").into_bytes(), "this line has a tab"),
         (CLEAN.chars().map(|it| it as u8).collect(), "line 5 is not valid UTF-8"),
         (CLEAN.encode_utf16().flat_map(u16::to_le_bytes).collect(), "save the file as UTF-8"),
+        (
+            format!("{CLEAN}tests: [{{ name: a, user: ann, sql: SELECT NULL, rows: [[[1]]] }}]").into_bytes(),
+            "one value",
+        ),
+        (format!("{CLEAN}tokens: {{ issuer: a, audience: b, jwks_url: keys }}").into_bytes(), "https://"),
         (vec![b'#'; 65 << 20], "larger than 64 MiB"),
         (format!("a0: &a0 [x]\n{doubling}").into_bytes(), "aliases"),
         (format!("a0: &a0 {}\nb: [{}]", "x".repeat(1 << 20), "*a0, ".repeat(5_000)).into_bytes(), "aliases"),

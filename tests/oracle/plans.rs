@@ -81,3 +81,20 @@ fn a_condition_that_can_fail_keeps_policies_at_their_scans() {
     }
     assert!(!is_joined("docs", "random() < 0.5") && !is_joined(two, "random() < 0.5"));
 }
+
+/// A guard repeats the policy as a subplan, whose estimated cost starts the JIT compiler.
+#[test]
+fn a_table_is_filtered_first_only_where_no_index_helps() {
+    let database = Database::new(SCHEMA);
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    let mut alice = proxy.connect("alice");
+    let plan = alice.run("EXPLAIN SELECT count(*) FROM docs WHERE title::int > 0");
+    assert!(plan.contains("Subquery Scan") && !plan.contains("SubPlan"), "{plan}");
+    for sql in [
+        "SELECT max(price) FROM docs WHERE title::int > 0",
+        "SELECT * FROM docs WHERE title::int > 0 ORDER BY price LIMIT 1",
+    ] {
+        let plan = alice.run(&format!("EXPLAIN {sql}"));
+        assert!(plan.contains("by_price"), "{plan}");
+    }
+}

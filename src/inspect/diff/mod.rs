@@ -14,7 +14,7 @@ use super::effective::{self, Extent, Field, Table};
 use super::{InspectError, condition, role_access, user_access};
 use crate::access::{Access, Identity, Predicate, Requested, Rules};
 use crate::catalog::{Relation, RelationKind};
-use crate::policy::{ActAs, Operation, Protection, Rights};
+use crate::policy::{ActAs, KeySource, Operation, Policy, Protection, Rights};
 use crate::rewrite::Rewriter;
 
 #[derive(Default, Serialize)]
@@ -22,6 +22,14 @@ pub struct Diff {
     pub users: Vec<Changes>,
     /// As someone who held only that role would have it. A role has no rows of its own to count.
     pub roles: Vec<Changes>,
+    /// Whose tokens are accepted, and what their groups give.
+    pub tokens: Option<Changes>,
+}
+
+impl Diff {
+    pub fn is_empty(&self) -> bool {
+        self.users.is_empty() && self.roles.is_empty() && self.tokens.is_none()
+    }
 }
 
 #[derive(Serialize)]
@@ -143,6 +151,7 @@ pub async fn diff(
         tables.retain(TableChange::is_real);
         diff.users.extend(Changes::new(user, accesses.each_ref().map(|it| &abilities(it) | &ways_in(it)), tables));
     }
+    diff.tokens = Changes::new("holders", sides.map(|it| given_by_tokens(&it.policy)), Vec::new());
     Ok(diff)
 }
 
@@ -173,6 +182,33 @@ fn ways_in(access: &Access) -> BTreeSet<String> {
     let settings = user.may_set.iter().map(|it| format!("setting {it}"));
     let login = user.credential.as_ref().map(|_| "login".to_owned());
     acted.iter().map(|it| format!("acting as {it}")).chain(settings).chain(login).collect()
+}
+
+fn given_by_tokens(policy: &Policy) -> BTreeSet<String> {
+    let Some(tokens) = &policy.tokens else { return BTreeSet::new() };
+    let keys = match &tokens.keys {
+        // The two policies lie in different folders.
+        KeySource::File(path) => path.file_name().unwrap_or_default().display().to_string(),
+        KeySource::Url(place) | KeySource::SecretEnv(place) => place.clone(),
+    };
+    let (issuer, audience) = (&tokens.issuer, &tokens.audience);
+    let mut given = BTreeSet::from([format!("tokens from {issuer} for {audience}, with the keys in {keys}")]);
+    let attributes =
+        tokens.attributes.iter().filter_map(|(id, claim)| Some((policy.attributes.get_index(*id)?.0.as_str(), claim)));
+    let claims = attributes.chain([("user", &tokens.user_claim), ("groups", &tokens.groups_claim)]);
+    given.extend(claims.map(|(name, claim)| format!("{name} from the claim {claim}")));
+    for (group, holdings) in &policy.groups {
+        given.extend(holdings.iter().filter_map(|it| {
+            let companies =
+                it.companies.iter().map(|all| format!(" in {}", Vec::from_iter(all.iter().cloned()).join(", ")));
+            Some(format!(
+                "role {}{} through group {group}",
+                policy.roles.get_index(it.role)?.0,
+                companies.collect::<String>()
+            ))
+        }));
+    }
+    given
 }
 
 impl<'a> Comparison<'a> {

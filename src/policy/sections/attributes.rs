@@ -1,12 +1,13 @@
 //! `attributes`, and the values that users have for them.
 
+use crate::policy::built_in::is_built_in;
 use crate::policy::loader::Loader;
 use crate::policy::model::Attribute;
 use crate::policy::reader::{Entry, items};
 use crate::policy::yaml::{Value, Yaml};
 
-/// Built-in settings and placeholders.
-const RESERVED: [&str; 7] = ["user", "login", "context", "act_as", "token", "company", "entry_point"];
+/// How the names of such types start.
+const NUMBER_TYPES: [&str; 8] = ["int", "smallint", "bigint", "numeric", "decimal", "real", "float", "double"];
 
 impl Loader<'_> {
     pub fn read_attributes(&mut self, entries: Vec<Entry<'_>>) {
@@ -15,7 +16,7 @@ impl Loader<'_> {
             let lower = name.text.to_ascii_lowercase();
             let is_word = lower.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
                 && !lower.starts_with(|c: char| c.is_ascii_digit());
-            if RESERVED.contains(&lower.as_str()) {
+            if is_built_in(&lower) {
                 self.reader.error(name.span, format!("\"{}\" is built in and cannot name an attribute", name.text));
             } else if !is_word || lower.len() > crate::names::MAX_NAME_BYTES {
                 self.reader
@@ -32,7 +33,9 @@ impl Loader<'_> {
 
     /// The value in PostgreSQL's text form. None if it is left empty.
     pub fn attribute_value(&mut self, attribute: usize, yaml: &Yaml) -> Option<String> {
-        let is_array = self.policy.attributes.get_index(attribute)?.1.type_sql.ends_with(']');
+        let type_sql = self.policy.attributes.get_index(attribute)?.1.type_sql.to_ascii_lowercase();
+        let (is_array, name) = (type_sql.ends_with(']'), type_sql.trim_start_matches("pg_catalog."));
+        let yaml = if NUMBER_TYPES.iter().any(|it| name.starts_with(it)) { &yaml.with_plain_numbers() } else { yaml };
         match &yaml.value {
             Value::Null => None,
             Value::Text(text) if text.is_empty() => None,

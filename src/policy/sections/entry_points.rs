@@ -44,8 +44,10 @@ impl Loader<'_> {
                 .collect();
             let keys: Vec<_> =
                 written.into_iter().filter_map(|table| self.relation(table)).flat_map(|it| &it.foreign_keys).collect();
-            for referenced in
-                keys.into_iter().filter_map(|key| self.catalog?.relation(key.references)).collect::<Vec<_>>()
+            for referenced in keys
+                .into_iter()
+                .filter_map(|key| self.surroundings.catalog?.relation(key.references))
+                .collect::<Vec<_>>()
             {
                 *own.tables.entry(self.intern(referenced.name.clone())).or_default() |= Rights::READ;
             }

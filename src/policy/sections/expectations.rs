@@ -23,14 +23,23 @@ impl Loader<'_> {
         Some(())
     }
 
+    fn row(&mut self, row: &Yaml) -> Vec<Option<String>> {
+        let values = items(Some(row));
+        for nested in values.iter().filter(|it| it.scalar().is_none() && !it.is_null()) {
+            self.reader
+                .error(nested.span, "expected one value")
+                .help("put an array or JSON in quotes, as psql prints it");
+        }
+        values.iter().map(|it| it.scalar().map(str::to_owned)).collect()
+    }
+
     fn expected(&mut self, keys: &Keys<'_>, test: Word<'_>) -> Option<Expected> {
-        let value = |yaml: &Yaml| yaml.scalar().map(str::to_owned);
         match (keys.get("rows"), keys.get("count"), keys.get("denied")) {
-            (rows @ Some(_), None, None) => Some(Expected::Rows(
-                items(rows).iter().map(|row| items(Some(row)).iter().map(value).collect()).collect(),
-            )),
+            (Some(rows), None, None) => {
+                Some(Expected::Rows(items(Some(&rows.with_plain_numbers())).iter().map(|it| self.row(it)).collect()))
+            }
             (None, Some(count), None) => {
-                count.scalar().and_then(|it| it.parse().ok()).map(Expected::Count).or_else(|| {
+                count.with_plain_numbers().scalar().and_then(|it| it.parse().ok()).map(Expected::Count).or_else(|| {
                     self.reader.error(count.span, "\"count\" must be a whole number");
                     None
                 })

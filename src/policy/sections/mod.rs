@@ -16,3 +16,4 @@ mod users;
 mod valid_time;
 
 pub use attributes::{array_text, array_text_with_nulls};
+pub use tokens::is_local_url;

@@ -22,7 +22,7 @@ impl Loader<'_> {
                 }
                 _ => Refresh::PerInvocation,
             };
-            if self.catalog.is_some_and(|it| it.relation_in("public", name.text).is_some()) {
+            if self.surroundings.catalog.is_some_and(|it| it.relation_in("public", name.text).is_some()) {
                 self.reader.error(
                     name.span,
                     format!("\"{}\" also names a table, so a condition could mean either", name.text),

@@ -47,12 +47,8 @@ impl Loader<'_> {
     pub fn check_duties(&mut self, kind: &str, holder: Word<'_>, roles: &[RoleId]) {
         let policy = &self.policy;
         for (name, rule) in policy.conflicts(roles, Some(holder.text).filter(|_| kind == "user")) {
-            let is_held =
-                |duty: &&usize| roles.iter().filter_map(|id| policy.role(*id)).any(|role| role.duties.contains(duty));
-            let duties: Vec<String> = rule
-                .duties
-                .iter()
-                .filter(is_held)
+            let duties: Vec<String> = policy
+                .held_duties(rule, roles)
                 .filter_map(|id| policy.duties.get_index(*id))
                 .map(|(it, _)| format!("\"{it}\""))
                 .collect();

@@ -37,7 +37,13 @@ impl Loader<'_> {
     fn key_source(&mut self, keys: &Keys<'_>, section: Word<'_>) -> Option<KeySource> {
         match (keys.get("jwks_file"), keys.get("jwks_url"), keys.get("secret_env")) {
             (Some(file), None, None) => self.reader.word(file).map(|file| KeySource::File(self.beside_file(file))),
-            (None, url @ Some(_), None) => self.reader.text(url).map(KeySource::Url),
+            (None, Some(url), None) => {
+                let url = self.reader.word(url)?;
+                if !url.text.to_ascii_lowercase().starts_with("https://") && !is_local_url(url.text) {
+                    self.reader.error(url.span, "\"jwks_url\" must start with https://, unless its host is localhost");
+                }
+                Some(KeySource::Url(url.text.to_owned()))
+            }
             (None, None, variable @ Some(_)) => self.reader.text(variable).map(KeySource::SecretEnv),
             _ => {
                 self.reader.error(
@@ -54,4 +60,9 @@ impl Loader<'_> {
         let file = self.reader.sources.get(path.span.file);
         file.and_then(|file| file.path.parent()).unwrap_or(Path::new("")).join(path.text)
     }
+}
+
+/// Only such a URL may do without TLS.
+pub fn is_local_url(url: &str) -> bool {
+    url.parse::<hyper::Uri>().is_ok_and(|it| matches!(it.host(), Some("localhost" | "127.0.0.1" | "[::1]")))
 }

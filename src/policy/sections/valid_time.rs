@@ -51,6 +51,7 @@ impl Loader<'_> {
         let word = self.reader.word(yaml)?;
         let column = self.column(table, word)?;
         let type_oid = self
+            .surroundings
             .catalog
             .zip(self.relation(table))
             .and_then(|(catalog, it)| Some(catalog.base_type(it.column(&column)?.type_oid)));

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::{Session, Step, Stop, Wait};
-use crate::access::identity::{self, TOKEN};
+use crate::access::identity;
 use crate::access::{Access, Identity, Requested, Rules, Values};
 use crate::catalog::{Oid, SearchPath};
 use crate::error::{SqlError, SqlResult};
 use crate::policy::Placeholder;
+use crate::policy::built_in::TOKEN;
 use crate::proxy::constructs::Computed;
 use crate::proxy::tokens::TokenError;
 use crate::rewrite::{Effect, Plan, PreparedStatements, Request, Rewritten, Style};

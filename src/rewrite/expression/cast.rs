@@ -3,13 +3,13 @@
 use pg_query::protobuf as pb;
 
 use super::{safe_list, unknown_kind};
-use crate::catalog::{Oid, TypeKind, oids};
+use crate::catalog::{self, Oid, TypeKind, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::build::{self, HANDLED};
 use crate::rewrite::facts::{Collated, Facts, Type, Varies};
 use crate::rewrite::walker::{Author, Walker};
 
-impl Walker<'_> {
+impl<'a> Walker<'a> {
     pub fn cast(&mut self, cast: &mut pb::TypeCast) -> SqlResult<Facts> {
         let name = cast.type_name.as_mut().ok_or_else(|| SqlError::internal("a cast has no type"))?;
         let to = self.type_name(name)?;
@@ -59,7 +59,7 @@ impl Walker<'_> {
         if schema == Some("pg_catalog") && !is_printable_modifier(own, &name.typmods) {
             return Err(SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, format!("invalid modifier for type {own}")));
         }
-        let Some(found) = self.path().schemas(schema).find_map(|schema| self.catalog.type_in(schema, own)) else {
+        let Some(found) = self.type_named(name)? else {
             let missing =
                 SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("type \"{}\" does not exist", written.join(".")));
             return if self.author == Author::Client { Ok(None) } else { Err(missing) };
@@ -71,6 +71,12 @@ impl Walker<'_> {
             name.names = build::words(&[&found.name.schema, &found.name.name]);
         }
         Ok(if name.array_bounds.is_empty() { Some(found.oid) } else { self.catalog.array_type(found.oid) })
+    }
+
+    /// Without its array bounds.
+    pub fn type_named(&self, name: &pb::TypeName) -> SqlResult<Option<&'a catalog::Type>> {
+        let (schema, own) = self.split_name(&build::as_words(&name.names))?;
+        Ok(self.path().schemas(schema).find_map(|schema| self.catalog.type_in(schema, own)))
     }
 
     pub fn optional_type(&mut self, name: Option<&mut pb::TypeName>) -> SqlResult<Type> {

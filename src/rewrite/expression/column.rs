@@ -267,20 +267,10 @@ impl Walker<'_> {
     }
 
     fn named_item(&self, names: &[&str]) -> SqlResult<Address> {
-        let (schema, name) = match names {
-            [name] => (None, name),
-            [schema, name] => (Some(*schema), name),
-            [database, schema, name] => (Some(self.check_database(database, names).map(|()| *schema)?), name),
-            _ => {
-                return Err(SqlError::syntax(format!(
-                    "improper qualified name (too many dotted names): {}",
-                    names.join(".")
-                )));
-            }
-        };
+        let (schema, name) = self.split_name(names)?;
         self.find_item(schema, name)?.ok_or_else(|| {
             let mut items = self.levels.iter().flat_map(|level| &level.items);
-            let is_near = items.any(|it| it.name == *name || it.relation.is_some_and(|it| it.name.name == *name));
+            let is_near = items.any(|it| it.name == name || it.relation.is_some_and(|it| it.name.name == name));
             let problem = if is_near { "invalid reference to" } else { "missing" };
             SqlError::new(sqlstate::UNDEFINED_TABLE, format!("{problem} FROM-clause entry for table \"{name}\""))
         })

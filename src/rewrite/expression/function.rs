@@ -32,6 +32,7 @@ impl<'a> Walker<'a> {
         let mut keys = self.sort_keys(&mut call.agg_order)?;
         if is_aggregate {
             self.level().after_grouping = outer;
+            self.level().seeks_extreme |= matches!(call.funcname.last().and_then(build::as_word), Some("min" | "max"));
         }
         if call.agg_distinct {
             keys.extend(arguments.iter().cloned());
@@ -225,6 +226,12 @@ impl<'a> Walker<'a> {
     }
 
     pub fn window(&mut self, window: &mut pb::WindowDef) -> SqlResult<()> {
+        // The printer does not quote these where a window builds on another, and they would start a clause there.
+        for name in [&mut window.name, &mut window.refname] {
+            if matches!(name.as_str(), "rows" | "range" | "groups" | "partition") {
+                *name = self.made_up(&name);
+            }
+        }
         self.snippets.quote(&mut window.name);
         let mut keys = self.each(&mut window.partition_clause)?;
         keys.extend(self.sort_keys(&mut window.order_clause)?);

@@ -89,10 +89,10 @@ impl Walker<'_> {
         let mut walked = Vec::new();
         let columns = self.at(place, |walker| {
             if let Some(cycle) = &mut definition.cycle_clause {
-                walker.with_fixed_literals(|walker| {
-                    walker.optional(&mut cycle.cycle_mark_value)?;
-                    walker.optional(&mut cycle.cycle_mark_default)
-                })?;
+                for mark in [&mut cycle.cycle_mark_value, &mut cycle.cycle_mark_default].into_iter().flatten() {
+                    walker.with_fixed_literals(|walker| walker.expression(mark))?;
+                    walker.snippets.keep_typed_constant(mark)?;
+                }
             }
             let query = definition.ctequery.get_or_insert_default();
             match &mut query.node {

@@ -70,7 +70,13 @@ impl Walker<'_> {
     }
 
     fn grouped_cell(&self, key: &Node) -> Option<Cell> {
-        let Some(NodeEnum::ColumnRef(reference)) = &key.node else { return None };
+        let reference = match &key.node {
+            Some(NodeEnum::ColumnRef(reference)) => reference,
+            Some(NodeEnum::TypeCast(cast)) => {
+                return self.grouped_cell(cast.arg.as_ref()?).filter(|cell| self.has_type(*cell, &cast.type_name));
+            }
+            _ => return None,
+        };
         let (at, found) = match build::as_words(&reference.fields).as_slice() {
             _ if reference.fields.iter().any(build::is_star) => return None,
             [name] => self.find_column(name, &mut Vec::new()).ok()??,
@@ -84,6 +90,21 @@ impl Walker<'_> {
             Match::Column(column) if at.level == self.level_number() => column.cell,
             _ => None,
         }
+    }
+
+    /// The server drops a cast to the type that a column has.
+    fn has_type(&self, cell: Cell, name: &Option<pb::TypeName>) -> bool {
+        let (Part::Column(position), Ok(source), Some(name)) = (cell.part, self.source(cell.source), name) else {
+            return false;
+        };
+        source.relation.columns.get(position).is_some_and(|column| {
+            let modifiers: Vec<String> =
+                name.typmods.iter().filter_map(build::as_integer).map(|it| it.to_string()).collect();
+            let own = column.type_sql.split(['(', ')']).nth(1).unwrap_or_default();
+            self.type_named(name).is_ok_and(|it| it.is_some_and(|it| it.oid == column.type_oid))
+                && name.array_bounds.is_empty()
+                && modifiers.join(",") == own
+        })
     }
 
     /// For `GROUP BY 1`, with the stars before that position counted out.

@@ -91,6 +91,7 @@ impl Walker<'_> {
         }
         self.ordering(select, &columns)?;
         self.finish_grouping(select, &columns)?;
+        self.filter_first_where_no_index_helps(select);
         Ok(columns)
     }
 
@@ -207,12 +208,12 @@ impl Walker<'_> {
         recursive: Option<cte::CteAddress>,
     ) -> SqlResult<Vec<Column>> {
         let place = Place { is_locked: false, ..self.place };
-        let left = self.at(place, |walker| walker.select(select.larg.get_or_insert_default(), None))?;
+        let left = self.at(place, |walker| walker.branch(select.larg.get_or_insert_default()))?;
         self.print_long_chain(select)?;
         if let Some(cte) = recursive {
             self.publish_recursive_columns(cte, &left);
         }
-        let right = self.at(place, |walker| walker.select(select.rarg.get_or_insert_default(), None))?;
+        let right = self.at(place, |walker| walker.branch(select.rarg.get_or_insert_default()))?;
         let mut columns = left;
         if columns.iter().chain(&right).any(|it| it.is_wildcard) {
             let all = Facts::of(Type::Unsure, columns.iter().chain(&right).map(|it| it.facts.clone()));
@@ -229,6 +230,15 @@ impl Walker<'_> {
         Ok(columns)
     }
 
+    /// The links of a chain share a level, since each name is looked up through all levels.
+    fn branch(&mut self, select: &mut pb::SelectStmt) -> SqlResult<Vec<Column>> {
+        if select.op() != SetOperation::SetopNone && select.with_clause.is_none() && takes_all_rows(select) {
+            self.set_operation(select, None)
+        } else {
+            self.select(select, None)
+        }
+    }
+
     /// Printing takes time with the square of a tree's depth, so the start of a long chain is printed early.
     fn print_long_chain(&mut self, select: &mut pb::SelectStmt) -> SqlResult<()> {
         const CHAIN: usize = 8;
@@ -238,6 +248,14 @@ impl Walker<'_> {
         }
         Ok(())
     }
+}
+
+/// It has no ORDER BY, limit or lock.
+pub fn takes_all_rows(select: &pb::SelectStmt) -> bool {
+    select.sort_clause.is_empty()
+        && select.limit_count.is_none()
+        && select.limit_offset.is_none()
+        && select.locking_clause.is_empty()
 }
 
 fn drop_redundant_name(mut node: Node) -> Node {

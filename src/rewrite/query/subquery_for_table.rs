@@ -48,7 +48,12 @@ impl<'a> Walker<'a> {
         let filters = (passes != Predicate::Always || is_barrier_view) && !relation.is_system();
         let kind = if self.place.in_aliased_join { SourceKind::SealedSubquery } else { SourceKind::Subquery };
         let source = self.add_source(relation, kind, filters);
-        let needs: Vec<SourceNeed> = self.needs.of_source(source).collect();
+        self.level().policy_has_subquery = self.has_subquery(&passes)?;
+        let mut needs: Vec<SourceNeed> = self.needs.of_source(source).collect();
+        if self.needs.has(Need::FilterFirst) {
+            needs.retain(|it| *it != SourceNeed::Extra(Extra::Passes));
+            needs.push(SourceNeed::Barrier);
+        }
         let row = if self.would_capture(access.fragments(), &relation.name.name)? {
             self.made_up("row")
         } else {

@@ -178,9 +178,8 @@ fn sysadmin_effect(sql: &str, tree: &Node, findings: &mut Findings) -> SqlResult
         let word = sql.get(range).unwrap_or_default().to_ascii_lowercase();
         if matches!(token, Token::Temp | Token::Temporary) || word == "pg_temp" {
             findings.pin = Some("a temporary table");
-        } else if word.starts_with("pg_advisory_lock") || word.starts_with("pg_try_advisory_lock") {
-            findings.pin = Some("a session advisory lock");
         }
+        findings.note_advisory_lock(&word);
     }
     Ok(match &tree.node {
         Some(NodeEnum::SelectStmt(select)) if select.into_clause.is_none() => {

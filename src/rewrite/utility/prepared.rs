@@ -9,10 +9,14 @@ use super::housekeeping;
 use crate::catalog::Oid;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::quote_text;
+use crate::rewrite::facts::Varies;
 use crate::rewrite::needs::Needs;
 use crate::rewrite::plan::{Effect, Findings, Plan};
 use crate::rewrite::walker::Walker;
 use crate::rewrite::{Request, Rewriter, Template, build, parse};
+
+/// The CTE that computes volatile arguments once, however often they are used.
+const ARGUMENTS: &str = "rowgate_arguments";
 
 pub fn deallocate(name: Option<String>) -> Plan {
     let tag = Some(if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" });
@@ -65,12 +69,23 @@ impl Rewriter {
         };
         let (text, types) = request.prepared.find(name).ok_or_else(missing)?;
         let wrong_count = || SqlError::syntax(format!("wrong number of parameters for prepared statement \"{name}\""));
-        let arguments: Vec<String> = written
-            .iter()
-            .enumerate()
-            .map(|(position, it)| argument_sql(&request, it, types.get(position).copied().unwrap_or(0)))
-            .collect();
+        let mut walker = Walker::new(self, request, "", Needs::default());
+        let (mut arguments, mut volatile) = (Vec::new(), Vec::new());
+        for (position, (written, node)) in written.iter().zip(&execute.params).enumerate() {
+            let mut argument = argument_sql(&request, written, types.get(position).copied().unwrap_or(0));
+            // Here it sees no columns, as on the server.
+            if walker.in_new_level(|walker| walker.expression(&mut node.clone()))?.varies == Varies::PerCall {
+                volatile.push(format!("{argument} AS value{position}"));
+                argument = format!("(SELECT value{position} FROM {ARGUMENTS})");
+            }
+            arguments.push(argument);
+        }
         let (mut sql, mut copied, mut expected) = (before.to_owned(), 0, types.len());
+        if !volatile.is_empty() {
+            copied = start_of_ctes(text)?;
+            let (start, end) = if copied > 0 { (text.get(..copied).unwrap_or_default(), ",") } else { ("WITH", " ") };
+            sql.push_str(&format!("{start} {ARGUMENTS} AS MATERIALIZED (SELECT {}){end}", volatile.join(", ")));
+        }
         for (_, range) in parse::tokens(text)?.filter(|(token, _)| *token == Token::Param) {
             let number: usize = text.get(range.start + 1..range.end).and_then(|it| it.parse().ok()).unwrap_or_default();
             sql.extend([
@@ -91,6 +106,15 @@ impl Rewriter {
         plan.findings.is_one_off = true;
         Ok(plan)
     }
+}
+
+/// Where the statement's WITH or WITH RECURSIVE ends, or 0 if it has none.
+fn start_of_ctes(sql: &str) -> SqlResult<usize> {
+    let words = parse::tokens(sql)?.filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment));
+    Ok(words
+        .take_while(|(token, _)| matches!(token, Token::With | Token::Recursive))
+        .last()
+        .map_or(0, |(_, it)| it.end))
 }
 
 /// What stands before EXECUTE, and the text of each argument.

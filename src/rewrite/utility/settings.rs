@@ -50,9 +50,18 @@ pub fn set_statement(access: &Access, set: &pb::VariableSetStmt) -> SqlResult<Ef
 
 fn setting_text(value: &Node, is_name: bool) -> Option<String> {
     if let Some(NodeEnum::TypeCast(interval)) = &value.node {
-        // SET TIME ZONE INTERVAL '2' HOUR
+        // SET TIME ZONE INTERVAL '2' HOUR. As a setting's value, an interval cannot name its fields.
+        const HOUR: i32 = 1024;
+        const MINUTE: i32 = 2048;
         let text = setting_text(interval.arg.as_ref()?, false)?;
-        return Some(format!("INTERVAL '{text}{}'", if text.parse::<i32>().is_ok() { " hours" } else { "" }));
+        let fields = interval.type_name.as_ref()?.typmods.first().and_then(build::as_integer);
+        let unit = match (fields.filter(|it| it & !(HOUR | MINUTE) == 0), text.trim().parse::<i32>()) {
+            (Some(HOUR), Ok(_)) => " hours",
+            (Some(HOUR), Err(_)) if !text.ends_with(":00") => return None,
+            (Some(_), Ok(_)) => " minutes",
+            _ => "",
+        };
+        return Some(format!("INTERVAL '{text}{unit}'"));
     }
     Some(match build::as_constant(value)?.val.as_ref()? {
         Val::Sval(text)

@@ -173,6 +173,12 @@ impl<'a> Walker<'a> {
         if columns.iter().all(|it| rule(it).is_none()) {
             return Ok(());
         }
+        if let Some(NodeEnum::RowExpr(row)) = &mut source.node
+            && !row.args.iter().any(is_default)
+        {
+            let values = std::mem::take(&mut row.args).into_iter().map(|it| build::target("", it));
+            *source = build::scalar(build::select(values.collect(), Vec::new()));
+        }
         let Some(NodeEnum::SubLink(link)) = &mut source.node else {
             return Err(SqlError::unsupported("assigning a protected field from this kind of row"));
         };

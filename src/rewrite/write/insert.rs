@@ -14,7 +14,7 @@ use crate::rewrite::build;
 use crate::rewrite::expression::unknown_kind;
 use crate::rewrite::fragment::Form;
 use crate::rewrite::lookup::Breadth;
-use crate::rewrite::query::own_columns;
+use crate::rewrite::query::{own_columns, takes_all_rows};
 use crate::rewrite::scope::{Column, Item};
 use crate::rewrite::walker::{Place, Walker};
 
@@ -92,11 +92,7 @@ impl<'a> Walker<'a> {
         target: &Target<'a>,
     ) -> SqlResult<Vec<&'a catalog::Column>> {
         let Some(NodeEnum::SelectStmt(select)) = &mut source.node else { return Err(unknown_kind(source)) };
-        let is_values = !select.values_lists.is_empty()
-            && select.sort_clause.is_empty()
-            && select.limit_count.is_none()
-            && select.limit_offset.is_none()
-            && select.with_clause.is_none();
+        let is_values = !select.values_lists.is_empty() && takes_all_rows(select) && select.with_clause.is_none();
         let values = self.select(select, None)?;
         let columns = self.inserted_columns(list, &values, target)?;
         if columns.iter().all(|it| target.access.field(&it.name).is_none_or(|it| it.insert == Predicate::Always)) {
@@ -178,7 +174,8 @@ impl<'a> Walker<'a> {
         }
         self.add_item(target.item.clone())?;
         let excluded = self.other_row(target, "excluded")?;
-        self.add_item(excluded)?;
+        // The table may go by that name too, which is an error only where the name is used.
+        self.level().items.push(excluded);
         self.assignments(&mut conflict.target_list, target, Vec::new())?;
         self.optional(&mut conflict.where_clause)?;
         self.level().items.clear();

@@ -92,8 +92,11 @@ impl<'a> Walker<'a> {
         self.choose_breadth(relation, &reach)?;
         let id = self.item_names.len();
         let own_name = table.alias.as_ref().map_or(&table.relname, |it| &it.aliasname);
-        // The printer writes no AS before the alias, so `set` would read as the keyword.
-        if own_name == "set" || !views.is_empty() || self.would_capture(access.fragments(), own_name)? {
+        // The printer writes no AS before the alias, so `set` would read as the keyword. An upsert has an `excluded`.
+        if matches!(own_name.as_str(), "set" | "excluded")
+            || !views.is_empty()
+            || self.would_capture(access.fragments(), own_name)?
+        {
             self.needs.add(Need::Rename(id));
         }
         let item = self.new_item(&mut table.alias, &named.name.name);
