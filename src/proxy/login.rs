@@ -124,7 +124,11 @@ impl Exchange<'_> {
         };
         let first = self.ask(10, &[offered.join(&0), vec![0, 0]].concat()).await?;
         let mut first = Fields(&first);
-        let (mechanism, message) = (first.text()?, first.value()?.unwrap_or_default());
+        let (mechanism, given) = (first.text()?, first.value()?);
+        let message = match given {
+            Some(message) => message,
+            None => &self.ask(11, &[]).await?,
+        };
         if !offered.contains(&mechanism) || (mechanism == SCRAM_PLUS) != message.starts_with(b"p=") {
             return Err(violation("the SCRAM mechanism was not offered, or does not fit the channel binding").into());
         }

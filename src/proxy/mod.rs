@@ -100,7 +100,7 @@ pub struct Proxy {
     database: OwnPool,
     clients: Clients,
     /// What the server reports under these startup settings, so that a login needs no server connection.
-    greetings: quick_cache::sync::Cache<SettingValues, Arc<Parameters>>,
+    greetings: quick_cache::sync::Cache<SettingValues, (std::time::Instant, Arc<Parameters>)>,
     /// The hashes of what has been logged and need not be again.
     logged: quick_cache::sync::Cache<u64, ()>,
     metrics: Metrics,

@@ -35,7 +35,9 @@ struct BySize;
 impl Weighter<Vec<u8>, Entry> for BySize {
     fn weight(&self, key: &Vec<u8>, entry: &Entry) -> u64 {
         let size = match entry {
-            Entry::Plan(plan) => 2 * plan.sql.size() + 64 * plan.findings.columns.len() + 1024,
+            Entry::Plan(plan) => {
+                2 * plan.sql.size() + 64 * plan.findings.columns.len() + 24 * plan.findings.input_types.len() + 1024
+            }
             Entry::DependsOn(positions) => size_of_val(&**positions) + 128,
         };
         (key.len() + size) as u64

@@ -7,7 +7,6 @@ use super::build::{self, Slot};
 use super::expression::Comparison;
 use super::facts::{Cell, Facts, Varies};
 use super::needs::{Extra, Need, SourceNeed};
-use super::query::takes_all_rows;
 use super::walker::{Author, SourceKind, Walker};
 use crate::error::{SqlError, SqlResult};
 
@@ -73,23 +72,7 @@ impl Walker<'_> {
         self.guard(node, facts, must_wrap)
     }
 
-    /// A guard repeats the policy, and the planner costs a subquery in it so high that the server starts its JIT
-    /// compiler. Filtering first is cheaper, but hides the table's indexes from the rest of the statement.
-    pub fn filter_first_where_no_index_helps(&mut self, select: &pb::SelectStmt) {
-        let is_guarded = |it: &Node| matches!(it.node, Some(NodeEnum::CaseExpr(_)));
-        if self.place_is_top()
-            && self.relies_on_guard
-            && self.item_names.len() == 1
-            && self.level().policy_has_subquery
-            && !self.level().seeks_extreme
-            && takes_all_rows(select)
-            && build::as_conjuncts(&select.where_clause).iter().all(is_guarded)
-        {
-            self.needs.add(Need::FilterFirst);
-        }
-    }
-
-    fn place_is_top(&self) -> bool {
+    pub fn place_is_top(&self) -> bool {
         self.levels.len() == 1 && self.author == Author::Client
     }
 

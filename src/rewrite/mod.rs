@@ -10,6 +10,7 @@ mod fragment;
 mod guard;
 mod lookup;
 mod needs;
+mod one_table;
 mod parse;
 mod plan;
 mod print;
@@ -176,6 +177,7 @@ impl Rewriter {
         })?;
         // It was collected in place from far larger items, and the cache would keep that room.
         findings.columns.shrink_to_fit();
+        findings.note_input_types(&request.access.rules.catalog);
         findings.stays_compact = snippets.stays_compact;
         Ok(Plan { sql: Template::new(&snippets.print(tree)?)?, effect, tag: None, findings })
     }

@@ -1,9 +1,10 @@
 //! What the rewriter hands to the proxy for one statement.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::template::Template;
-use crate::catalog::{Function, Oid, QualifiedName};
+use crate::catalog::{Catalog, Function, Oid, QualifiedName};
 use crate::error::SqlError;
 use crate::policy::{Operation, Placeholder};
 
@@ -29,6 +30,8 @@ pub struct Findings {
     pub checks: Vec<Check>,
     /// The result's names and types as far as they are known, to notice when they change.
     pub columns: Vec<(String, Option<Oid>)>,
+    /// Where a result's type is unknown: the types of the named tables' columns, by a hash of their names.
+    pub(super) input_types: BTreeMap<u64, Oid>,
     /// Why the client must keep its server connection from now on.
     pub pin: Option<&'static str>,
     pub tables: BTreeSet<(QualifiedName, Operation)>,
@@ -147,7 +150,19 @@ impl Findings {
     pub fn has_other_columns(&self, other: &Self) -> bool {
         let mut pairs = self.columns.iter().zip(&other.columns);
         let differs = pairs.any(|((name, a), (other, b))| name != other || a.zip(*b).is_some_and(|(a, b)| a != b));
-        !other.columns.is_empty() && (differs || self.columns.len() != other.columns.len())
+        let may_differ =
+            || self.input_types.iter().any(|(name, a)| other.input_types.get(name).is_some_and(|b| a != b));
+        !other.columns.is_empty() && (differs || self.columns.len() != other.columns.len() || may_differ())
+    }
+
+    pub(super) fn note_input_types(&mut self, catalog: &Catalog) {
+        if self.columns.iter().any(|(_, of_type)| of_type.is_none()) {
+            let hasher = BuildHasherDefault::<DefaultHasher>::default();
+            for table in self.tables.iter().filter_map(|(name, _)| catalog.relation_named(name)) {
+                self.input_types
+                    .extend(table.columns.iter().map(|it| (hasher.hash_one((&table.name, &it.name)), it.type_oid)));
+            }
+        }
     }
 
     pub(super) fn note_calls(&mut self, functions: &[&Function]) {

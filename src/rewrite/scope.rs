@@ -30,8 +30,8 @@ pub struct Level<'a> {
     pub breadth: Breadth,
     /// Of its last restricted table.
     pub policy_has_subquery: bool,
-    /// It calls `min` or `max`, which an index can answer.
-    pub seeks_extreme: bool,
+    /// Whether all of its aggregates are `min` or `max`. None if it has none.
+    pub has_only_extremes: Option<bool>,
 }
 
 /// A table, subquery, function or join in FROM.

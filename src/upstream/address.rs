@@ -1,5 +1,6 @@
 //! The upstream's URL, and reaching one of its hosts.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
@@ -72,6 +73,8 @@ impl Wanted {
 pub(super) struct Endpoint {
     host: Host,
     port: u16,
+    /// Once it has been dialled. Its name may have other addresses too, or come to have.
+    address: Option<SocketAddr>,
 }
 
 impl std::fmt::Display for Endpoint {
@@ -143,14 +146,16 @@ impl Upstream {
         for (wanted, (position, host)) in
             self.wanted.iter().flat_map(|it| hosts().map(move |host| (it, host))).collect::<Vec<_>>()
         {
-            let endpoint = Endpoint {
+            let mut endpoint = Endpoint {
+                address: None,
                 host: host.clone(),
                 port: ports.get(position).or(ports.first()).copied().unwrap_or(DEFAULT_PORT),
             };
             let attempt = async {
-                let first = log_in(self.dial(&endpoint, self.tls.mode != Mode::Allow).await?, endpoint.clone()).await;
+                let first =
+                    log_in(self.dial(&mut endpoint, self.tls.mode != Mode::Allow).await?, endpoint.clone()).await;
                 if first.is_err() && self.tls.mode == Mode::Allow {
-                    log_in(self.dial(&endpoint, true).await?, endpoint.clone()).await
+                    log_in(self.dial(&mut endpoint, true).await?, endpoint.clone()).await
                 } else {
                     first
                 }
@@ -169,14 +174,18 @@ impl Upstream {
         Err(failure)
     }
 
-    pub(super) async fn dial(&self, endpoint: &Endpoint, try_tls: bool) -> Result<Stream, UpstreamError> {
+    pub(super) async fn dial(&self, endpoint: &mut Endpoint, try_tls: bool) -> Result<Stream, UpstreamError> {
         let name = match &endpoint.host {
             Host::Unix(folder) => {
                 return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{}", endpoint.port))).await?));
             }
             Host::Tcp(name) => name,
         };
-        let mut socket = TcpStream::connect((name.as_str(), endpoint.port)).await?;
+        let mut socket = match endpoint.address {
+            Some(address) => TcpStream::connect(address).await?,
+            None => TcpStream::connect((name.as_str(), endpoint.port)).await?,
+        };
+        endpoint.address = Some(socket.peer_addr()?);
         socket.set_nodelay(true)?;
         socket2::SockRef::from(&socket)
             .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)))?;

@@ -64,13 +64,19 @@ impl ServerPool {
         self.pool.status()
     }
 
+    /// Whether `get` would have to wait for another client.
+    pub fn is_busy(&self) -> bool {
+        let status = self.status();
+        status.available == 0 && status.size + status.waiting >= status.max_size
+    }
+
     pub fn discard(server: Server) {
         drop(Object::take(server));
     }
 
     /// Returns once the server has taken the request, so that it cannot hit a later statement.
     pub async fn cancel(&self, server: &ServerConnection) -> Result<(), UpstreamError> {
-        let mut connection = Connection::new(self.upstream.dial(&server.endpoint, true).await?);
+        let mut connection = Connection::new(self.upstream.dial(&mut server.endpoint.clone(), true).await?);
         let mut request = BytesMut::new();
         put_sized(&mut request, |out| {
             out.put_u32(frontend::CANCEL_REQUEST);

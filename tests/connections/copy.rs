@@ -77,3 +77,16 @@ fn the_rest_of_a_row_never_reaches_another_server_connection() {
     assert_eq!(alice.batch(&[smuggled, query(IDS)]).brief(), "1;3");
     assert_eq!(database.connect().run("TABLE closed"), "");
 }
+
+#[test]
+fn a_failing_copy_does_not_touch_the_next_one_in_the_pipeline() {
+    let (database, proxy) = start(&[]);
+    let (mut alice, copy) = (proxy.connect("alice"), statement("COPY notes (id, owner) FROM STDIN", &[]));
+    let rows = |text: &str| [message(b'd', &[text.as_bytes()]), message(b'c', &[]), sync()].concat();
+    alice.send(&[copy.clone(), sync()]);
+    alice.until("G");
+    assert_eq!(alice.batch(&[rows("bad\talice\n"), copy, sync()]).brief(), "22P02");
+    alice.until("G");
+    assert_eq!(alice.batch(&[rows("10\talice\n")]).tags, ["COPY 1"]);
+    assert_eq!(database.connect().run("SELECT id FROM notes WHERE id > 3"), "10");
+}

@@ -10,6 +10,7 @@ mod operation;
 mod pooling;
 mod protocol;
 mod scale_out;
+mod state;
 mod tls;
 mod tokens;
 

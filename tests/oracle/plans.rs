@@ -91,6 +91,7 @@ fn a_table_is_filtered_first_only_where_no_index_helps() {
     let plan = alice.run("EXPLAIN SELECT count(*) FROM docs WHERE title::int > 0");
     assert!(plan.contains("Subquery Scan") && !plan.contains("SubPlan"), "{plan}");
     for sql in [
+        "SELECT min(price), max(price) FROM docs",
         "SELECT max(price) FROM docs WHERE title::int > 0",
         "SELECT * FROM docs WHERE title::int > 0 ORDER BY price LIMIT 1",
     ] {

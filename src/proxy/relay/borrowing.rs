@@ -10,18 +10,19 @@ use super::{ERRAND_TIMEOUT, Relay};
 use crate::access::identity::setting_names;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::proxy::clients::Signal;
-use crate::proxy::session::{Session, filtered_report};
+use crate::proxy::session::{DATE_STYLE, Session, filtered_report};
 use crate::rewrite::housekeeping;
 use crate::upstream::{Server, ServerPool, ServerState, UpstreamError};
 use crate::wire::Fields;
 use crate::wire::backend::Report;
 
 impl Relay<'_> {
-    pub(super) async fn attach(&mut self, session: &mut Session) -> SqlResult<()> {
+    /// An idle server reports changed parameters only with its next answer, which `must_answer` brings about.
+    pub(super) async fn attach(&mut self, session: &mut Session, must_answer: bool) -> SqlResult<()> {
         let mut server = self.wait_for_server(session).await?;
         let mut state = server.state.take().unwrap_or_default();
         let version = self.proxy.rules.load().policy_version;
-        if state.defined_for != Some(version) || state.settings != *session.setting_values() {
+        if must_answer || state.defined_for != Some(version) || state.settings != *session.setting_values() {
             let outcome = Box::pin(self.configure(&mut server, &mut state, session)).await?;
             if let Err(error) = outcome {
                 server.state = Some(state);
@@ -81,11 +82,13 @@ impl Relay<'_> {
         // SHOW fails on a setting that has never been set.
         let undefined = setting_names(&rules.policy).filter(|_| state.defined_for != Some(rules.policy_version));
         let own: Vec<String> = undefined.map(|name| format!("rowgate.{}", name.to_ascii_lowercase())).collect();
+        // A date style may name one half, and must not keep the last client's other half.
+        let would_mix = |name: &String| name == DATE_STYLE && state.settings.get(name) != wanted.get(name);
         let stale = state
             .settings
             .keys()
             .chain(&own)
-            .filter(|name| !wanted.contains_key(*name))
+            .filter(|name| !wanted.contains_key(*name) || would_mix(name))
             .map(|name| (name.as_str(), None, false));
         let fresh = wanted
             .iter()

@@ -5,7 +5,7 @@ mod borrowing;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::BufMut;
 use tokio::time::timeout;
@@ -19,6 +19,8 @@ use crate::wire::{Connection, backend, put_message};
 
 /// For the proxy's own errands, none of which should take long.
 const ERRAND_TIMEOUT: Duration = Duration::from_secs(10);
+/// Drivers choose a host by what they are told at login, such as whether it is read-only.
+const GREETING_LIFETIME: Duration = Duration::from_secs(1);
 
 pub struct Relay<'a> {
     proxy: &'a Proxy,
@@ -70,13 +72,14 @@ impl<'a> Relay<'a> {
         }
         let settings = session.setting_values().iter().filter(|(name, _)| !name.starts_with("rowgate."));
         let key: SettingValues = settings.map(|(name, value)| (name.clone(), value.clone())).collect();
-        match self.proxy.greetings.get(&key) {
-            Some(mut parameters) => session.report(&mut parameters),
+        // A login does not wait for a full pool only to learn what it was told before.
+        let is_usable = |(since, _): &(Instant, _)| since.elapsed() < GREETING_LIFETIME || self.proxy.servers.is_busy();
+        match self.proxy.greetings.get(&key).filter(is_usable) {
+            Some((_, mut parameters)) => session.report(&mut parameters),
             None => {
-                self.attach(session).await?;
-                self.proxy
-                    .greetings
-                    .insert(key, session.server.as_ref().map(|it| Arc::clone(&it.parameters)).unwrap_or_default());
+                self.attach(session, true).await?;
+                let parameters = session.server.as_ref().map(|it| Arc::clone(&it.parameters)).unwrap_or_default();
+                self.proxy.greetings.insert(key, (Instant::now(), parameters));
                 self.release(session);
             }
         }
@@ -191,7 +194,7 @@ impl<'a> Relay<'a> {
 
     async fn fetch(&mut self, session: &mut Session, wait: Wait) {
         match wait {
-            Wait::Server => session.fetched.failure = self.attach(session).await.err(),
+            Wait::Server => session.fetched.failure = self.attach(session, false).await.err(),
             Wait::TokenKeys => {
                 Box::pin(self.proxy.refresh_token_keys()).await;
                 session.fetched.token_keys = true;

@@ -5,14 +5,11 @@
 
 use bytes::{BufMut, BytesMut};
 
-use super::replies::{Awaits, Reply, Shown};
+use super::replies::{Reply, Shown, write_step};
 use super::{Session, Step, Stop};
 use crate::error::SqlResult;
 use crate::rewrite::{Effect, ServerSql};
-use crate::wire::frontend::{self, Bind, PORTAL, STATEMENT};
 use crate::wire::{self, Encoding, Fields, violation};
-
-const STEP: &[u8] = b"rowgate step";
 
 #[derive(Default)]
 pub struct CopyIn {
@@ -42,9 +39,9 @@ impl Session {
         let (mut first, mut later) = (BytesMut::new(), (BytesMut::new(), Vec::new()));
         for (position, sql) in after.iter().enumerate() {
             let shown = if position + 1 == after.len() { Shown::HeldTag } else { Shown::Nothing };
-            later.1.extend(Self::write_step(&mut later.0, &encoding.encode(sql)?, copy, shown));
+            later.1.extend(write_step(&mut later.0, &encoding.encode(sql)?, copy, shown));
         }
-        let replies = Self::write_step(&mut first, &encoding.encode(before)?, copy, Shown::Nothing);
+        let replies = write_step(&mut first, &encoding.encode(before)?, copy, Shown::Nothing);
         self.to_server.extend_from_slice(&first);
         self.replies.extend(replies);
         self.copy.after = later;
@@ -64,24 +61,5 @@ impl Session {
             _ => return Err(Stop::Fatal(violation(format!("type {tag} during COPY")))),
         }
         Ok(())
-    }
-
-    /// One of the proxy's own statements, inside the client's batch.
-    fn write_step(out: &mut BytesMut, sql: &[u8], copy: &Reply, shown: Shown) -> [Reply; 5] {
-        frontend::close(out, STATEMENT, STEP);
-        frontend::parse(out, STEP, sql, &[]);
-        Bind::of_portal(STEP).write(out, STEP, &[b""; 0], false);
-        frontend::execute(out, STEP, 0);
-        frontend::close(out, PORTAL, STEP);
-        [Awaits::Close, Awaits::Parse, Awaits::Bind, Awaits::Execute, Awaits::Close].map(|awaits| {
-            let shown = if awaits == Awaits::Execute { shown } else { Shown::Nothing };
-            Reply {
-                shown,
-                recording: copy.recording.clone(),
-                plan: copy.plan.clone(),
-                access: copy.access.clone(),
-                ..Reply::to(awaits)
-            }
-        })
     }
 }

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::extended::Statement;
 use super::replies::Undo;
 use super::settings::Block;
 use super::standing::Standing;
+use super::statements::Statement;
 use super::{Session, Step, Stop, Wait};
 use crate::access::{Access, boolean};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::housekeeping::{self, Reset};
-use crate::rewrite::{Argument, Assignment, Effect, Plan, ServerSql};
+use crate::rewrite::{Argument, Assignment, Effect, Plan, ServerSql, Transaction};
 use crate::wire::Encoding;
 
 #[derive(Clone)]
@@ -84,11 +84,20 @@ impl Session {
     }
 
     fn apply_effect(&mut self, plan: &Plan, changes: &[Change], standing: &Standing, undo: &mut Vec<Undo>) -> Step {
-        if matches!(plan.effect, Effect::Transaction(_) | Effect::Set(_) | Effect::ResetAll | Effect::DiscardAll) {
-            // An earlier batch may yet fail, and so change what this one does.
-            if self.batches_in_flight > 0 {
-                return Err(Stop::Wait(Wait::Replies));
-            }
+        let is_transactional = matches!(
+            plan.effect,
+            Effect::Transaction(_)
+                | Effect::Set(_)
+                | Effect::ResetAll
+                | Effect::DiscardAll
+                | Effect::Listen(_)
+                | Effect::Unlisten(_)
+        );
+        // An earlier batch may yet fail, and so change what this one does, or end what is known of a COPY.
+        if self.batches_in_flight > 0 && (is_transactional || matches!(plan.effect, Effect::CopyIn(_))) {
+            return Err(Stop::Wait(Wait::Replies));
+        }
+        if is_transactional {
             undo.push(Undo::Settings(Box::new(self.settings.clone())));
         }
         match &plan.effect {
@@ -97,7 +106,7 @@ impl Session {
             Effect::Transaction(command) => self.settings.follow(command),
             Effect::Set(_) => self.set(changes, standing)?,
             Effect::ResetAll => self.settings.reset_all(),
-            Effect::DiscardAll if self.settings.block == Block::Open => {
+            Effect::DiscardAll if self.settings.block == Block::Open || self.shares_transaction => {
                 return Err(SqlError::new(
                     sqlstate::ACTIVE_SQL_TRANSACTION,
                     "DISCARD ALL cannot run inside a transaction block",
@@ -109,7 +118,8 @@ impl Session {
                 undo.push(Undo::Pin(self.pin.take()));
                 undo.extend(self.statements.drain().map(|(name, it)| Undo::Statement(name, Some(it))));
                 undo.extend(self.cursors.drain().map(|(name, it)| Undo::Cursor(name, Some(it))));
-                undo.extend(self.channels.drain().map(Undo::Channel));
+                self.settings.channels_mut().clear();
+                self.settings.follow(&Transaction::Commit { chain: false });
             }
             Effect::Prepare { name, sql, parameter_types } => {
                 undo.push(
@@ -142,9 +152,10 @@ impl Session {
                 let closed = self.cursors.extract_if(|it, _| name.as_ref().is_none_or(|name| name == it));
                 undo.extend(closed.map(|(name, it)| Undo::Cursor(name, Some(it))));
             }
-            Effect::Listen(channel) => drop(self.channels.insert(channel.clone())),
-            Effect::Unlisten(name) => undo
-                .extend(self.channels.extract_if(|it| name.as_ref().is_none_or(|name| name == it)).map(Undo::Channel)),
+            Effect::Listen(channel) => drop(self.settings.channels_mut().insert(channel.clone())),
+            Effect::Unlisten(name) => {
+                self.settings.channels_mut().retain(|it| name.as_ref().is_some_and(|name| name != it))
+            }
         }
         Ok(())
     }

@@ -1,40 +1,21 @@
 //! The extended protocol. A prepared statement is its text: it is rewritten for whoever the user is at Bind.
 
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, PoisonError};
 
 use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::{Standing, UserValues};
+use super::statements::Statement;
 use super::{LONG_STATEMENT, Session, Step, Stop, Wait};
 use crate::access::Values;
 use crate::audit::Subject;
-use crate::catalog::{Oid, oids};
+use crate::catalog::oids;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::policy::Placeholder;
 use crate::rewrite::{CheckColumn, Effect, MAX_PARAMETERS, Plan, Rewritten, ServerSql, housekeeping, is_safe_pattern};
 use crate::upstream::StatementKey;
 use crate::wire::frontend::{self, Bind, PORTAL, Parse, STATEMENT};
 use crate::wire::{Fields, backend, violation};
-
-pub struct Statement {
-    pub sql: String,
-    pub types: Vec<Oid>,
-    /// The plan from which the client first learnt the result's columns.
-    described: OnceLock<Arc<Plan>>,
-    /// What the last Bind came to, which holds for as long as the standing does.
-    last: Mutex<Option<(Arc<Standing>, Arc<Bound>)>>,
-}
-
-impl Statement {
-    pub fn new(sql: String, types: Vec<Oid>) -> Self {
-        Self { sql, types, described: OnceLock::new(), last: Mutex::new(None) }
-    }
-
-    /// How many the client binds.
-    fn parameters(&self, plan: &Plan) -> usize {
-        plan.findings.parameters.max(self.types.len())
-    }
-}
 
 /// A statement as the server is to get it.
 pub struct Bound {
@@ -52,9 +33,7 @@ impl Session {
     pub(super) fn parse(&mut self, body: Fields<'_>) -> Step {
         let parse = Parse::read(body).map_err(Stop::Fatal)?;
         let standing = self.standing()?;
-        if parse.name.is_empty() {
-            self.statements.remove(parse.name);
-        }
+        let replaced = if parse.name.is_empty() { self.statements.remove(parse.name) } else { None };
         let statement = Arc::new(Statement::new(standing.encoding.decode(parse.sql)?.into_owned(), parse.types));
         let (key, reply) = match self.outline(&standing, &statement) {
             Ok(bound) => (Arc::clone(&bound.key), self.reply_about(Awaits::Parse, &bound, &standing)),
@@ -71,9 +50,9 @@ impl Session {
             Err(error) => return Err(error.into()),
         };
         let sql = standing.encoding.encode(&key.sql)?;
-        let undo = self.add_statement(parse.name, statement)?;
+        let undo = self.add_statement(parse.name, Arc::clone(&statement))?;
         // Parsing again reports the statement's errors now, and replaces a plan that a migration has made stale.
-        let undo = if parse.name.is_empty() { Vec::new() } else { vec![undo] };
+        let undo = vec![if parse.name.is_empty() { Undo::Unnamed(replaced, statement) } else { undo }];
         self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..reply });
         Ok(())
     }
@@ -85,30 +64,9 @@ impl Session {
         }
     }
 
-    pub(super) fn add_statement(&mut self, name: &[u8], statement: Arc<Statement>) -> SqlResult<Undo> {
-        if self.statements.contains_key(name) {
-            return Err(SqlError::new(
-                sqlstate::DUPLICATE_PREPARED_STATEMENT,
-                format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name)),
-            ));
-        }
-        Ok(Undo::Statement(name.to_vec(), self.statements.insert(name.to_vec(), statement)))
-    }
-
-    pub(super) fn statement(&self, name: &[u8]) -> SqlResult<Arc<Statement>> {
-        self.statements.get(name).cloned().ok_or_else(|| {
-            let named = if name.is_empty() {
-                "unnamed prepared statement".to_owned()
-            } else {
-                format!("prepared statement \"{}\"", String::from_utf8_lossy(name))
-            };
-            SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("{named} does not exist"))
-        })
-    }
-
     /// Enough to parse and describe the statement, which needs none of the user's values.
     fn outline(&self, standing: &Standing, statement: &Statement) -> SqlResult<Bound> {
-        let rewritten = self.plan(standing, &statement.sql, &statement.types, true, &[])?;
+        let rewritten = self.plan(standing, &statement.sql, statement.types(standing), true, &[])?;
         let parameters = statement.parameters(&rewritten.plan);
         let sql = if takes_values_as_parameters(&rewritten.plan, parameters) {
             rewritten.with_parameters(parameters)?
@@ -123,7 +81,7 @@ impl Session {
 
     fn bound_to(&self, sql: ServerSql, standing: &Standing, statement: &Statement, plan: Arc<Plan>) -> Bound {
         Bound {
-            key: Arc::new(StatementKey::new(sql, statement.types.clone(), standing.reading.clone())),
+            key: Arc::new(StatementKey::new(sql, statement.types(standing).to_vec(), standing.reading.clone())),
             parameters: statement.parameters(&plan),
             added: Vec::new(),
             steps: Vec::new(),
@@ -140,7 +98,7 @@ impl Session {
         if statement.sql.len() > LONG_STATEMENT && !self.fetched.may_block {
             return Err(Stop::Wait(Wait::Thread));
         }
-        let (rewritten, values) = self.rewrite(standing, &statement.sql, &statement.types, trusts_patterns)?;
+        let (rewritten, values) = self.rewrite(standing, &statement.sql, statement.types(standing), trusts_patterns)?;
         if statement
             .described
             .get()
@@ -277,7 +235,11 @@ impl Session {
         let name = self.prepared(&standing, &bound, name.is_empty())?;
         frontend::describe(&mut self.to_server, kind, name.as_bytes());
         let parameters = if bound.plan.sql.placeholders.is_empty() { MAX_PARAMETERS } else { bound.parameters };
-        self.expect(Reply { parameters, ..Reply::to(Awaits::Description).about(&bound.plan, &standing.access) });
+        self.expect(Reply {
+            parameters,
+            described: Some(statement),
+            ..Reply::to(Awaits::Description).about(&bound.plan, &standing.access)
+        });
         Ok(())
     }
 
@@ -287,6 +249,8 @@ impl Session {
         if kind == PORTAL {
             self.check_portal_name(name)?;
             reply.undo.extend(self.portals.remove(name).map(|it| Undo::Portal(name.to_vec(), Some(it))));
+            let cursor = str::from_utf8(name).ok().and_then(|it| self.cursors.remove_entry(it));
+            reply.undo.extend(cursor.map(|(name, it)| Undo::Cursor(name, Some(it))));
             frontend::close(&mut self.to_server, kind, name);
         } else {
             reply.undo.extend(self.statements.remove(name).map(|it| Undo::Statement(name.to_vec(), Some(it))));
@@ -323,16 +287,17 @@ fn parameter_text(
             sum << 8 | i64::from(*byte)
         })
     };
-    Ok(Some(match (statement.types.get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
-        (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
-        (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
-        (_, false, _) | (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, true, _) => {
-            standing.encoding.decode(value)?.into_owned()
-        }
-        _ => {
-            return Err(
-                SqlError::unsupported("a binary parameter of this type in set_config()").with_hint("Pass it as text.")
-            );
-        }
-    }))
+    Ok(Some(
+        match (statement.types(standing).get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
+            (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
+            (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
+            (_, false, _) | (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, true, _) => {
+                standing.encoding.decode(value)?.into_owned()
+            }
+            _ => {
+                return Err(SqlError::unsupported("a binary parameter of this type in set_config()")
+                    .with_hint("Pass it as text."));
+            }
+        },
+    ))
 }

@@ -13,21 +13,23 @@ mod responses;
 mod settings;
 mod simple;
 mod standing;
+mod statements;
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
 use self::copy::CopyIn;
 use self::effects::Cursor;
-use self::extended::Statement;
 use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
 pub use self::responses::filtered_report;
+pub use self::settings::DATE_STYLE;
 use self::settings::{Block, Settings};
 use self::standing::Standing;
+use self::statements::Statement;
 use super::Proxy;
 use super::constructs::{Computed, ConstructKey};
 use crate::access::Access;
@@ -103,12 +105,13 @@ pub struct Session {
     statements: HashMap<Vec<u8>, Arc<Statement>>,
     portals: HashMap<Vec<u8>, Portal>,
     cursors: HashMap<String, Cursor>,
-    channels: HashSet<String>,
     pin: Option<&'static str>,
     replies: VecDeque<Reply>,
     /// Batches that have been ended with Sync or Query, and not yet answered.
     batches_in_flight: usize,
     is_batch_open: bool,
+    /// The next statement is not alone in its implicit transaction.
+    shares_transaction: bool,
     /// The last batch has changes to undo if it fails.
     may_undo: bool,
     /// After an error, extended-protocol messages are dropped until Sync.
@@ -147,11 +150,11 @@ impl Session {
             statements: HashMap::new(),
             portals: HashMap::new(),
             cursors: HashMap::new(),
-            channels: HashSet::new(),
             pin: None,
             replies: VecDeque::new(),
             batches_in_flight: 0,
             is_batch_open: false,
+            shares_transaction: false,
             may_undo: false,
             is_skipping: false,
             has_failed: false,
@@ -206,7 +209,7 @@ impl Session {
     /// The state that cannot move to another server connection.
     pub fn pinned_by(&self) -> Option<&'static str> {
         let held = self.cursors.values().any(|it| it.holdable).then_some("a held cursor");
-        self.pin.or(held).or((!self.channels.is_empty()).then_some("LISTEN"))
+        self.pin.or(held).or(self.settings.is_listening().then_some("LISTEN"))
     }
 
     /// Tells the client of the values that differ from what it knows.
@@ -347,7 +350,7 @@ impl Session {
         let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
         self.replies.push_back(Reply { access, ..Reply::to(awaits) });
         self.batches_in_flight += 1;
-        self.is_batch_open = false;
+        (self.is_batch_open, self.shares_transaction) = (false, false);
     }
 
     /// The server is sent a statement that fails, so that the refusal comes in order and aborts the transaction.

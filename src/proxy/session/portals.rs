@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use super::effects::Change;
 use super::extended::Bound;
-use super::replies::{Awaits, Reply, Shown, Undo};
+use super::replies::{Awaits, Reply, Shown, Undo, write_step};
 use super::standing::Standing;
 use super::{Session, Step, Stop};
 use crate::access::Access;
 use crate::error::{SqlError, SqlResult};
 use crate::names::MAX_NAME_BYTES;
-use crate::rewrite::{CheckColumn, Effect};
+use crate::rewrite::{CheckColumn, Effect, Transaction, housekeeping};
 use crate::wire::{Encoding, Fields, frontend};
 
 #[derive(Clone)]
@@ -72,7 +72,15 @@ impl Session {
         }
         frontend::execute(&mut self.to_server, name, row_limit);
         self.copy.note(&reply);
+        // What stands in for DISCARD ALL does not commit by itself.
+        let commits = matches!(bound.plan.effect, Effect::DiscardAll)
+            .then(|| write_step(&mut self.to_server, housekeeping::commit().as_bytes(), &reply, Shown::Nothing));
         self.expect(reply);
+        self.replies.extend(commits.into_iter().flatten());
+        self.shares_transaction = !matches!(
+            bound.plan.effect,
+            Effect::DiscardAll | Effect::Transaction(Transaction::Commit { .. } | Transaction::Rollback { .. })
+        );
         Ok(())
     }
 

@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
+use bytes::BytesMut;
+
 use super::Session;
 use super::effects::Cursor;
-use super::extended::Statement;
 use super::portals::Portal;
 use super::recording::Recording;
 use super::settings::Settings;
+use super::statements::Statement;
 use crate::access::Access;
 use crate::error::SqlError;
 use crate::rewrite::Plan;
 use crate::upstream::StatementKey;
+use crate::wire::frontend::{self, Bind, PORTAL, STATEMENT};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Awaits {
@@ -48,6 +51,7 @@ pub struct Reply {
     pub shown: Shown,
     pub plan: Option<Arc<Plan>>,
     pub access: Option<Arc<Access>>,
+    pub described: Option<Arc<Statement>>,
     /// How many of the statement's parameters are the client's.
     pub parameters: usize,
     /// It replaces the error that the server is about to raise.
@@ -64,7 +68,8 @@ pub enum Undo {
     Statement(Vec<u8>, Option<Arc<Statement>>),
     Cursor(String, Option<Cursor>),
     Portal(Vec<u8>, Option<Portal>),
-    Channel(String),
+    /// A Parse of the unnamed statement: what it was before, and what it became.
+    Unnamed(Option<Arc<Statement>>, Arc<Statement>),
     Pin(Option<&'static str>),
     Prepared(Arc<StatementKey>),
     Closed(Arc<str>),
@@ -77,6 +82,7 @@ impl Reply {
             shown: Shown::All,
             plan: None,
             access: None,
+            described: None,
             parameters: 0,
             refusal: None,
             undo: Vec::new(),
@@ -101,7 +107,8 @@ impl Reply {
 
 impl Session {
     pub(super) fn expect(&mut self, reply: Reply) {
-        self.may_undo |= !reply.undo.is_empty();
+        // Pipelines replace the unnamed statement in every batch, and must not wait for that.
+        self.may_undo |= reply.undo.iter().any(|it| !matches!(it, Undo::Unnamed(..)));
         self.replies.push_back(reply);
     }
 
@@ -115,11 +122,31 @@ impl Session {
                 Undo::Cursor(name, None) => drop(self.cursors.remove(&name)),
                 Undo::Portal(name, Some(portal)) => drop(self.portals.insert(name, portal)),
                 Undo::Portal(name, None) => drop(self.portals.remove(&name)),
-                Undo::Channel(name) => drop(self.channels.insert(name)),
+                Undo::Unnamed(old, new) => self.restore_unnamed(old, &new),
                 Undo::Pin(pin) => self.pin = pin,
                 Undo::Prepared(key) => self.server().statements.forget(&key),
                 Undo::Closed(name) => self.server().statements.to_close.push(name),
             }
         }
     }
+}
+
+/// One of the proxy's own statements, inside the client's batch.
+pub fn write_step(out: &mut BytesMut, sql: &[u8], owner: &Reply, shown: Shown) -> [Reply; 5] {
+    const STEP: &[u8] = b"rowgate step";
+    frontend::close(out, STATEMENT, STEP);
+    frontend::parse(out, STEP, sql, &[]);
+    Bind::of_portal(STEP).write(out, STEP, &[b""; 0], false);
+    frontend::execute(out, STEP, 0);
+    frontend::close(out, PORTAL, STEP);
+    [Awaits::Close, Awaits::Parse, Awaits::Bind, Awaits::Execute, Awaits::Close].map(|awaits| {
+        let shown = if awaits == Awaits::Execute { shown } else { Shown::Nothing };
+        Reply {
+            shown,
+            recording: owner.recording.clone(),
+            plan: owner.plan.clone(),
+            access: owner.access.clone(),
+            ..Reply::to(awaits)
+        }
+    })
 }

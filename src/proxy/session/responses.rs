@@ -7,7 +7,7 @@ use bytes::{Buf, BytesMut};
 use super::Session;
 use super::copy::CopyIn;
 use super::recording::Ending;
-use super::replies::{Awaits, Reply, Shown};
+use super::replies::{Awaits, Reply, Shown, Undo};
 use crate::access::Access;
 use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -71,7 +71,11 @@ impl Session {
             b'S' => return self.parameter_status(body).map(|()| true),
             b'E' => return self.error(Report::read(body)?).map(|()| false),
             b'N' => {
-                filtered_report(Report::read(body)?, None, self.encoding()).write(&mut self.to_client, tag);
+                let (report, is_own) =
+                    (Report::read(body)?, self.replies.front().is_some_and(|it| it.shown == Shown::Nothing));
+                if !is_own || report.text(b'C') != sqlstate::NO_ACTIVE_SQL_TRANSACTION {
+                    filtered_report(report, None, self.encoding()).write(&mut self.to_client, tag);
+                }
                 return Ok(false);
             }
             _ => {}
@@ -83,6 +87,9 @@ impl Session {
                 (is_shown, true)
             }
             (b't', Awaits::Description) => {
+                if let Some((statement, access)) = reply.described.as_ref().zip(reply.access.as_ref()) {
+                    statement.note_types(body, reply.parameters, &access.rules.catalog)?;
+                }
                 backend::first_parameters(out, body, reply.parameters).map(|()| (false, false))?
             }
             (b'T', Awaits::Description | Awaits::Statement) => {
@@ -143,6 +150,7 @@ impl Session {
             if status == b'I' {
                 self.portals.retain(|name, _| name.is_empty());
                 self.cursors.retain(|_, it| it.holdable);
+                self.settings.complete_date_style(|| str::from_utf8(self.reported.get(b"DateStyle".as_slice())?).ok());
                 self.needs_catalog |= std::mem::take(&mut self.changed_schema);
             }
         }
@@ -175,7 +183,7 @@ impl Session {
         let is_extended =
             self.replies.front().is_some_and(|it| !matches!(it.awaits, Awaits::Statement | Awaits::Ready));
         let is_skipped = |it: &mut Reply| if is_extended { it.awaits != Awaits::Sync } else { !it.awaits.ends_batch() };
-        let failed: Vec<Reply> = std::iter::from_fn(|| self.replies.pop_front_if(is_skipped)).collect();
+        let mut failed: Vec<Reply> = std::iter::from_fn(|| self.replies.pop_front_if(is_skipped)).collect();
         self.batches_in_flight -= failed.iter().filter(|it| it.awaits.ends_batch()).count();
         let culprit = failed.first().or(self.replies.front());
         let (code, access) = (report.text(b'C'), culprit.and_then(|it| it.access.as_deref()));
@@ -203,6 +211,10 @@ impl Session {
         }
         if failed.iter().any(|it| it.plan.as_ref().is_some_and(|plan| matches!(plan.effect, Effect::CopyIn(_)))) {
             self.copy = CopyIn::default();
+        }
+        // A Parse that fails has dropped the old unnamed statement, unlike one that is skipped.
+        if let Some(Undo::Unnamed(old, _)) = failed.first_mut().and_then(|it| it.undo.first_mut()) {
+            *old = None;
         }
         self.undo(failed.into_iter().flat_map(|it| it.undo).collect());
         self.server().statements.unnamed = None;

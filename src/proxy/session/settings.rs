@@ -1,9 +1,12 @@
-//! A client's settings, under PostgreSQL's rules for transactions and savepoints.
+//! A client's settings and the channels that it listens on, under PostgreSQL's rules for transactions and savepoints.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::rewrite::Transaction;
 use crate::upstream::SettingValues;
+
+pub const DATE_STYLE: &str = "datestyle";
 
 #[derive(Debug, Clone, Default)]
 struct Values {
@@ -11,6 +14,7 @@ struct Values {
     lasting: Arc<SettingValues>,
     /// The same with SET LOCAL on top.
     current: Arc<SettingValues>,
+    channels: Arc<BTreeSet<String>>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -53,7 +57,7 @@ impl Settings {
     pub fn new(initial: SettingValues) -> Self {
         let initial = Arc::new(initial);
         Self {
-            values: Values { lasting: Arc::clone(&initial), current: Arc::clone(&initial) },
+            values: Values { lasting: Arc::clone(&initial), current: Arc::clone(&initial), channels: Arc::default() },
             initial,
             start: None,
             savepoints: None,
@@ -86,9 +90,27 @@ impl Settings {
     }
 
     pub fn reset_all(&mut self) {
-        let initial = Values { lasting: Arc::clone(&self.initial), current: Arc::clone(&self.initial) };
-        let before = std::mem::replace(&mut self.values, initial);
-        self.start.get_or_insert(before);
+        self.start.get_or_insert_with(|| self.values.clone());
+        (self.values.lasting, self.values.current) = (Arc::clone(&self.initial), Arc::clone(&self.initial));
+    }
+
+    pub fn is_listening(&self) -> bool {
+        !self.values.channels.is_empty()
+    }
+
+    pub fn channels_mut(&mut self) -> &mut BTreeSet<String> {
+        self.start.get_or_insert_with(|| self.values.clone());
+        Arc::make_mut(&mut self.values.channels)
+    }
+
+    /// Between transactions. A date style may name one half and keep the other, so only the server knows the whole.
+    pub fn complete_date_style<'r>(&mut self, reported: impl FnOnce() -> Option<&'r str>) {
+        if let Some(written) = self.current().get(DATE_STYLE).filter(|it| Some(*it) != self.initial.get(DATE_STYLE))
+            && let Some(whole) = reported().filter(|it| it != written)
+        {
+            self.set(DATE_STYLE, Some(whole), false);
+            self.end(true);
+        }
     }
 
     pub fn follow(&mut self, command: &Transaction) {

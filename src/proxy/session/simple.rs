@@ -15,7 +15,9 @@ impl Session {
         let text = encoding.decode(text)?;
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
         let mut last = "";
-        let mut outcome = rewrite::split(&text)?.into_iter().try_for_each(|statement| {
+        let statements = rewrite::split(&text)?;
+        self.shares_transaction |= statements.len() > 1;
+        let mut outcome = statements.into_iter().try_for_each(|statement| {
             last = statement;
             self.add_to_query(statement, &mut sql, &mut replies)
         });

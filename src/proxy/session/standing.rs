@@ -68,7 +68,7 @@ impl Values for UserValues {
 
 impl PreparedStatements for Session {
     fn find(&self, name: &str) -> Option<(&str, &[Oid])> {
-        self.statements.get(name.as_bytes()).map(|it| (it.sql.as_str(), it.types.as_slice()))
+        self.statements.get(name.as_bytes()).map(|it| (it.sql.as_str(), it.declared_types.as_slice()))
     }
 }
 

@@ -32,7 +32,7 @@ impl<'a> Walker<'a> {
         let mut keys = self.sort_keys(&mut call.agg_order)?;
         if is_aggregate {
             self.level().after_grouping = outer;
-            self.level().seeks_extreme |= matches!(call.funcname.last().and_then(build::as_word), Some("min" | "max"));
+            self.note_aggregate(call);
         }
         if call.agg_distinct {
             keys.extend(arguments.iter().cloned());

@@ -91,7 +91,7 @@ impl Walker<'_> {
         }
         self.ordering(select, &columns)?;
         self.finish_grouping(select, &columns)?;
-        self.filter_first_where_no_index_helps(select);
+        self.choose_form_for_one_table(select);
         Ok(columns)
     }
 

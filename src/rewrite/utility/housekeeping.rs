@@ -21,6 +21,10 @@ pub fn discard_all() -> ServerSql {
     ServerSql("DISCARD ALL".to_owned())
 }
 
+pub fn commit() -> ServerSql {
+    ServerSql("COMMIT".to_owned())
+}
+
 pub fn rollback() -> ServerSql {
     ServerSql("ROLLBACK".to_owned())
 }

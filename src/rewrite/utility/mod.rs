@@ -59,7 +59,9 @@ impl Rewriter {
             Some(NodeEnum::SelectStmt(it)) if calls_has_access(sql) && it.from_clause.is_empty() => return Ok(None),
             _ => sysadmin_effect(sql, tree, &mut findings)?,
         };
-        Ok(Some(Plan { sql: Template::fixed(sql), effect, tag: None, findings }))
+        // The proxy may send another statement in place of one that goes back to a default.
+        let is_set = matches!(&tree.node, Some(NodeEnum::VariableSetStmt(it)) if it.kind() == pb::VariableSetKind::VarSetDefault);
+        Ok(Some(Plan { sql: Template::fixed(sql), effect, tag: is_set.then_some("SET"), findings }))
     }
 
     /// EXPLAIN (REWRITE) and EXPLAIN EXECUTE. None for any other.

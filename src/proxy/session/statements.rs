@@ -1,0 +1,86 @@
+//! A client's prepared statements. The server may parse one many times, and the client must not notice.
+
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+
+use super::Session;
+use super::extended::Bound;
+use super::replies::Undo;
+use super::standing::Standing;
+use crate::catalog::{Catalog, Oid};
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::rewrite::Plan;
+use crate::wire::Fields;
+
+pub struct Statement {
+    pub sql: String,
+    pub declared_types: Vec<Oid>,
+    /// The parameters' types as the client first learnt them, and under which schema.
+    described_types: OnceLock<(Vec<Oid>, Weak<Catalog>)>,
+    /// The plan from which the client first learnt the result's columns.
+    pub described: OnceLock<Arc<Plan>>,
+    /// What the last Bind came to, which holds for as long as the standing does.
+    pub last: Mutex<Option<(Arc<Standing>, Arc<Bound>)>>,
+}
+
+impl Statement {
+    pub fn new(sql: String, declared_types: Vec<Oid>) -> Self {
+        Self {
+            sql,
+            declared_types,
+            described_types: OnceLock::new(),
+            described: OnceLock::new(),
+            last: Mutex::new(None),
+        }
+    }
+
+    /// After a migration the server could infer other types, and would then misread binary values.
+    pub fn types(&self, standing: &Standing) -> &[Oid] {
+        match self.described_types.get() {
+            Some((types, catalog)) if catalog.as_ptr() != Arc::as_ptr(&standing.access.rules.catalog) => types,
+            _ => &self.declared_types,
+        }
+    }
+
+    /// From the server's ParameterDescription, of which the first `count` are the client's.
+    pub fn note_types(&self, mut description: Fields<'_>, count: usize, catalog: &Arc<Catalog>) -> SqlResult<()> {
+        let types = (0..description.count()?.min(count)).map(|_| description.number()).collect::<SqlResult<_>>()?;
+        self.described_types.get_or_init(|| (types, Arc::downgrade(catalog)));
+        Ok(())
+    }
+
+    /// How many the client binds.
+    pub fn parameters(&self, plan: &Plan) -> usize {
+        plan.findings.parameters.max(self.declared_types.len())
+    }
+}
+
+impl Session {
+    pub(super) fn add_statement(&mut self, name: &[u8], statement: Arc<Statement>) -> SqlResult<Undo> {
+        if self.statements.contains_key(name) {
+            return Err(SqlError::new(
+                sqlstate::DUPLICATE_PREPARED_STATEMENT,
+                format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name)),
+            ));
+        }
+        Ok(Undo::Statement(name.to_vec(), self.statements.insert(name.to_vec(), statement)))
+    }
+
+    pub(super) fn statement(&self, name: &[u8]) -> SqlResult<Arc<Statement>> {
+        self.statements.get(name).cloned().ok_or_else(|| {
+            let named = if name.is_empty() {
+                "unnamed prepared statement".to_owned()
+            } else {
+                format!("prepared statement \"{}\"", String::from_utf8_lossy(name))
+            };
+            SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("{named} does not exist"))
+        })
+    }
+
+    /// Takes back a Parse, unless a later batch has replaced its statement.
+    pub(super) fn restore_unnamed(&mut self, old: Option<Arc<Statement>>, new: &Arc<Statement>) {
+        if self.statements.get(b"".as_slice()).is_some_and(|it| Arc::ptr_eq(it, new)) {
+            self.statements.remove(b"".as_slice());
+            self.statements.extend(old.map(|it| (Vec::new(), it)));
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! What a session remembers, held against a direct connection.
+
+use super::{ONE_SERVER, start};
+use crate::support::client::*;
+use crate::support::{PASSWORD, eventually};
+
+/// Between the batches, another client has the one server connection.
+#[track_caller]
+fn assert_as_direct(startup: &[(&str, &str)], batches: &[Vec<u8>]) {
+    let (database, proxy) = start(&ONE_SERVER);
+    let connect = |port, user: &str, password: &str| {
+        Client::connect(port, password, &[&[("user", user), ("database", database.name.as_str())], startup].concat())
+            .unwrap()
+    };
+    let mut direct = connect(database.postgres.port, "postgres", &database.postgres.password);
+    let (mut alice, mut bob) = (connect(proxy.port, "alice", PASSWORD), proxy.connect("bob"));
+    for batch in batches {
+        bob.run("SET datestyle = 'SQL, YMD'");
+        let [actual, expected] = [&mut alice, &mut direct].map(|it| {
+            let Answer { rows, tags, code, kinds, .. } = it.batch(std::slice::from_ref(batch));
+            (rows, tags, code, kinds.contains('N'))
+        });
+        assert_eq!(actual, expected, "{}", String::from_utf8_lossy(batch));
+    }
+}
+
+fn pipeline(statements: &[&str]) -> Vec<u8> {
+    statements.iter().flat_map(|sql| statement(sql, &[])).chain(sync()).collect()
+}
+
+#[test]
+fn discard_all_commits_at_once_and_must_come_first() {
+    let (set, show) = (query("SET application_name = 'mine'"), query("SHOW application_name"));
+    for discarding in [
+        pipeline(&["DISCARD ALL", "SELECT 1 / 0"]),
+        pipeline(&["SELECT 1", "DISCARD ALL"]),
+        pipeline(&["BEGIN", "COMMIT", "DISCARD ALL", "SELECT 1"]),
+        query("DISCARD ALL; SELECT 1"),
+    ] {
+        assert_as_direct(&[], &[set.clone(), discarding, show.clone()]);
+    }
+}
+
+#[test]
+fn only_a_parse_that_ran_replaces_the_unnamed_statement() {
+    let (first, run) = ([parse("", "SELECT 'first'", &[]), sync()], [bind("", "", &[]), execute("", 0), sync()]);
+    let skipped = [parse("bad", "SELECT 'x'::int", &[]), parse("", "SELECT 'second'", &[]), sync()];
+    let failed = [parse("", "SELECT 'x'::int", &[]), parse("", "SELECT 'third'", &[]), sync()];
+    assert_as_direct(&[], &[first.concat(), skipped.concat(), run.concat(), failed.concat(), run.concat()]);
+}
+
+#[test]
+fn a_date_style_keeps_its_own_other_half() {
+    let statements = ["SHOW datestyle", "SET datestyle = German", "SET datestyle = MDY", "SHOW datestyle"];
+    assert_as_direct(&[("DateStyle", "ISO")], &statements.map(query));
+}
+
+#[test]
+fn going_back_to_a_startup_setting_keeps_its_tag() {
+    let statements = ["SET TIME ZONE 'UTC'", "SET TIME ZONE DEFAULT", "SHOW timezone", "RESET timezone"];
+    assert_as_direct(&[("TimeZone", "Asia/Tokyo")], &statements.map(query));
+}
+
+#[test]
+fn an_unlisten_that_is_rolled_back_keeps_listening() {
+    let (_database, proxy) = start(&ONE_SERVER);
+    let mut alice = proxy.connect("alice");
+    alice.run("LISTEN news");
+    for undone in ["BEGIN; UNLISTEN news; ROLLBACK", "UNLISTEN *; SELECT 1 / 0", "RESET ALL"] {
+        alice.simple(undone);
+        assert!(alice.simple("NOTIFY news").kinds.contains('A'), "{undone}");
+    }
+}
+
+#[test]
+fn closing_a_held_cursor_by_message_frees_the_server_connection() {
+    let (_database, proxy) = start(&ONE_SERVER);
+    let (mut alice, mut bob) = (proxy.connect("alice"), proxy.connect("bob"));
+    alice.run("DECLARE held CURSOR WITH HOLD FOR SELECT 1");
+    alice.batch(&[message(b'C', &[b"Pheld\0"]), sync()]).ok();
+    assert_eq!(bob.ask("SELECT 1"), "1");
+}
+
+#[test]
+fn described_types_outlast_a_migration() {
+    let (database, proxy) = start(&ONE_SERVER);
+    let (mut alice, insert) = (proxy.connect("alice"), "INSERT INTO open VALUES ($1)");
+    let ids = parse("ids", "SELECT array_agg(id) FROM open", &[]);
+    alice.batch(&[parse("add", insert, &[]), describe(b'S', "add"), ids, sync()]).ok();
+    let read = |client: &mut Client| client.batch(&[bind("", "ids", &[]), execute("", 0), sync()]).brief();
+    proxy.connect("admin").run("ALTER TABLE open ADD added int");
+    assert_eq!(read(&mut alice), "");
+    proxy.connect("admin").run("ALTER TABLE open ALTER id TYPE float4");
+    proxy
+        .connect("bob")
+        .batch(&[parse("a", insert, &[]), parse("b", "SELECT array_agg(id) FROM open", &[]), sync()])
+        .ok();
+    let binary = message(b'B', &[b"\0add\0\0\x01\0\x01\0\x01\0\0\0\x04", &42_i32.to_be_bytes(), b"\0\0"]);
+    alice.batch(&[binary, execute("", 0), sync()]).ok();
+    assert_eq!([database.connect().run("SELECT id FROM open"), read(&mut alice)], ["42", "0A000"]);
+}
+
+#[test]
+fn a_login_learns_that_the_server_has_changed() {
+    let postgres = crate::support::Postgres::start().unwrap();
+    let database = crate::support::Database::on(&postgres, super::SCHEMA);
+    let proxy = crate::support::Proxy::start(&database, super::POLICY, &[]);
+    for value in ["off", "on", "off"] {
+        let mut direct = database.connect();
+        direct.run(&format!("ALTER SYSTEM SET default_transaction_read_only = {value}"));
+        direct.run("SELECT pg_reload_conf()");
+        let status = (b'S', format!("default_transaction_read_only\0{value}\0").into_bytes());
+        eventually("the login was told", || proxy.connect("alice").greeting.contains(&status));
+    }
+}
+
+#[test]
+fn scram_may_start_without_an_initial_response() {
+    let (database, proxy) = start(&[]);
+    let mut client = Client::open(proxy.port);
+    client.send(&[sized(format!("\0\x03\0\0user\0alice\0database\0{}\0\0", database.name).as_bytes())]);
+    client.next();
+    client.send(&[message(b'p', &[b"SCRAM-SHA-256\0", &(-1_i32).to_be_bytes()])]);
+    assert_eq!(client.next(), Some((b'R', vec![0, 0, 0, 11])));
+    client.send(&[message(b'p', &[b"n,,n=,r=nonce"])]);
+    assert!(client.next().unwrap().1.starts_with(b"\0\0\0\x0br=nonce"));
+}
