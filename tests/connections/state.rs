@@ -17,11 +17,17 @@ fn assert_as_direct(startup: &[(&str, &str)], batches: &[Vec<u8>]) {
     for batch in batches {
         bob.run("SET datestyle = 'SQL, YMD'");
         let [actual, expected] = [&mut alice, &mut direct].map(|it| {
-            let Answer { rows, tags, code, kinds, .. } = it.batch(std::slice::from_ref(batch));
-            (rows, tags, code, kinds.contains('N'))
+            it.send(std::slice::from_ref(batch));
+            let answers = (0..count_answers(batch)).map(|_| it.until("Z"));
+            answers.map(|it| (it.rows, it.tags, it.code, it.kinds.contains('N'))).collect::<Vec<_>>()
         });
         assert_eq!(actual, expected, "{}", String::from_utf8_lossy(batch));
     }
+}
+
+/// One for each Sync, or for a lone query.
+fn count_answers(messages: &[u8]) -> usize {
+    messages.windows(5).filter(|it| *it == sync()).count().max(1)
 }
 
 fn pipeline(statements: &[&str]) -> Vec<u8> {
@@ -50,9 +56,58 @@ fn only_a_parse_that_ran_replaces_the_unnamed_statement() {
 }
 
 #[test]
+fn every_pipeline_agrees_on_what_the_unnamed_statement_is() {
+    let fail = describe(b'P', "missing");
+    let batches = |number: usize| {
+        let own = parse("", &format!("SELECT {number}"), &[]);
+        [
+            own.clone(),
+            [fail.clone(), own].concat(),
+            parse("", "SELECT 'x'::int", &[]),
+            parse("", "SELECT FROM nowhere", &[]),
+            [fail.clone(), parse("", "SELECT FROM nowhere", &[])].concat(),
+            [fail.clone(), query("SELECT 1")].concat(),
+            [fail.clone(), message(b'C', &[b"S\0"])].concat(),
+            [fail.clone(), bind("", "", &[])].concat(),
+            message(b'C', &[b"S\0"]),
+            statement("DISCARD ALL", &[]),
+        ]
+    };
+    let (start, run) = (parse("", "SELECT 0", &[]), [bind("", "", &[]), execute("", 0)].concat());
+    let mut pipelines = Vec::new();
+    for (first, second) in batches(1).into_iter().flat_map(|first| batches(2).map(|it| (first.clone(), it))) {
+        pipelines.push([&start, &first, &second, &run].map(|it| [it.clone(), sync()].concat()).concat());
+    }
+    assert_as_direct(&[], &pipelines);
+}
+
+#[test]
+fn a_skipped_parse_never_lets_a_bind_run_another_statement() {
+    let (_database, proxy) = start(&ONE_SERVER);
+    let (mut alice, mut admin) = (proxy.connect("alice"), proxy.connect("admin"));
+    let (fail, notes) = (describe(b'P', "missing"), parse("", "SELECT body FROM notes", &[]));
+    admin.batch(&[notes.clone(), sync()]).ok();
+    alice.send(&[fail.clone(), parse("", "SELECT 1", &[]), sync(), bind("", "", &[]), execute("", 0), sync()]);
+    assert_eq!([(); 2].map(|()| alice.until("Z").brief()), ["34000", "26000"]);
+    // Her value would fill the parameter that the policy added.
+    alice.batch(&[notes, sync()]).ok();
+    alice.send(&[fail, parse("", "SELECT $1::text", &[]), sync(), bind("", "", &["bob"]), execute("", 0), sync()]);
+    assert_eq!([(); 2].map(|()| alice.until("Z").brief()), ["34000", "08P01"]);
+}
+
+#[test]
 fn a_date_style_keeps_its_own_other_half() {
-    let statements = ["SHOW datestyle", "SET datestyle = German", "SET datestyle = MDY", "SHOW datestyle"];
-    assert_as_direct(&[("DateStyle", "ISO")], &statements.map(query));
+    let changes = [
+        "SET datestyle = German",
+        "SET datestyle = ISO",
+        "SET datestyle = Postgres",
+        "SET datestyle = YMD",
+        "RESET datestyle",
+        "SET LOCAL datestyle = Euro; SET datestyle = SQL",
+        "SET datestyle = 'ISO, SQL'",
+    ];
+    let batches: Vec<_> = changes.into_iter().flat_map(|it| [it, "SHOW datestyle"]).map(query).collect();
+    assert_as_direct(&[("DateStyle", "ISO")], &batches);
 }
 
 #[test]

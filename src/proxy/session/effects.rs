@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::date_style::{self, DATE_STYLE};
 use super::replies::Undo;
 use super::settings::Block;
 use super::standing::Standing;
@@ -64,10 +65,11 @@ impl Session {
         match (&plan.effect, changes) {
             (Effect::ResetAll, _) => Some(housekeeping::reset(Reset::AllSettings, initial())),
             (Effect::DiscardAll, _) => Some(housekeeping::reset(Reset::Session, initial())),
-            (_, [change]) if change.restores_initial => Some(housekeeping::reset(
-                Reset::Named,
-                [(change.name.as_str(), change.value.as_deref(), change.is_local)],
-            )),
+            (_, [Change { name, value, is_local, restores_initial: true }]) => {
+                let other_half = (name == DATE_STYLE).then_some(None);
+                let values = other_half.into_iter().chain([value.as_deref()]);
+                Some(housekeeping::reset(Reset::Named, values.map(|value| (name.as_str(), value, *is_local))))
+            }
             _ => None,
         }
     }
@@ -116,7 +118,7 @@ impl Session {
             Effect::DiscardAll => {
                 self.settings.reset_all();
                 undo.push(Undo::Pin(self.pin.take()));
-                undo.extend(self.statements.drain().map(|(name, it)| Undo::Statement(name, Some(it))));
+                self.deallocate_all(undo);
                 undo.extend(self.cursors.drain().map(|(name, it)| Undo::Cursor(name, Some(it))));
                 self.settings.channels_mut().clear();
                 self.settings.follow(&Transaction::Commit { chain: false });
@@ -134,11 +136,7 @@ impl Session {
                 self.statements.remove(name.as_bytes());
                 undo.push(Undo::Statement(name.clone().into_bytes(), Some(statement)));
             }
-            Effect::Deallocate(None) => undo.extend(
-                self.statements
-                    .extract_if(|name, _| !name.is_empty())
-                    .map(|(name, it)| Undo::Statement(name, Some(it))),
-            ),
+            Effect::Deallocate(None) => self.deallocate_all(undo),
             Effect::Declare { cursor, holdable } => {
                 // A portal by that name is gone, or the statement fails.
                 undo.extend(
@@ -160,14 +158,22 @@ impl Session {
         Ok(())
     }
 
+    fn deallocate_all(&mut self, undo: &mut Vec<Undo>) {
+        let named = self.statements.extract_if(|name, _| !name.is_empty());
+        undo.extend(named.map(|(name, it)| Undo::Statement(name, Some(it))));
+    }
+
     fn set(&mut self, changes: &[Change], standing: &Standing) -> Step {
-        for Change { name, value, is_local, .. } in changes {
+        for Change { name, value, is_local, restores_initial } in changes {
             standing.access.check_server_setting(name, value.as_deref())?;
             if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
                 Encoding::named(encoding)?;
             }
             if matches!(name.as_str(), "role" | "session_authorization") && value.is_some() {
                 self.pin = Some("SET ROLE");
+            } else if let Some(written) = value.as_ref().filter(|_| name == DATE_STYLE && !restores_initial) {
+                let whole = date_style::after(self.settings.current().get(name).map_or("", String::as_str), written);
+                self.settings.set(name, Some(&whole), *is_local);
             } else if !name.starts_with("transaction_") && name != "seed" || name == "transaction_timeout" {
                 self.settings.set(name, value.as_deref(), *is_local);
             }

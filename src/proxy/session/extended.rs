@@ -33,7 +33,6 @@ impl Session {
     pub(super) fn parse(&mut self, body: Fields<'_>) -> Step {
         let parse = Parse::read(body).map_err(Stop::Fatal)?;
         let standing = self.standing()?;
-        let replaced = if parse.name.is_empty() { self.statements.remove(parse.name) } else { None };
         let statement = Arc::new(Statement::new(standing.encoding.decode(parse.sql)?.into_owned(), parse.types));
         let (key, reply) = match self.outline(&standing, &statement) {
             Ok(bound) => (Arc::clone(&bound.key), self.reply_about(Awaits::Parse, &bound, &standing)),
@@ -50,9 +49,8 @@ impl Session {
             Err(error) => return Err(error.into()),
         };
         let sql = standing.encoding.encode(&key.sql)?;
-        let undo = self.add_statement(parse.name, Arc::clone(&statement))?;
+        let undo = vec![self.add_statement(parse.name, statement)?];
         // Parsing again reports the statement's errors now, and replaces a plan that a migration has made stale.
-        let undo = vec![if parse.name.is_empty() { Undo::Unnamed(replaced, statement) } else { undo }];
         self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..reply });
         Ok(())
     }
@@ -214,6 +212,9 @@ impl Session {
             frontend::close(&mut self.to_server, STATEMENT, old.as_bytes());
             self.expect(Reply { undo: vec![Undo::Closed(old)], ..Reply::hidden(Awaits::Close) });
         }
+        if is_unnamed {
+            self.note_unnamed_change();
+        }
         frontend::parse(&mut self.to_server, name.as_bytes(), sql, &key.types);
         self.expect(reply);
         name
@@ -253,7 +254,10 @@ impl Session {
             reply.undo.extend(cursor.map(|(name, it)| Undo::Cursor(name, Some(it))));
             frontend::close(&mut self.to_server, kind, name);
         } else {
-            reply.undo.extend(self.statements.remove(name).map(|it| Undo::Statement(name.to_vec(), Some(it))));
+            reply.undo.extend(match name {
+                b"" => Some(self.replace_unnamed(None)),
+                _ => self.statements.remove(name).map(|it| Undo::Statement(name.to_vec(), Some(it))),
+            });
             // The server's statement is shared. Closing one that does not exist keeps the answer in its place.
             frontend::close(&mut self.to_server, kind, b"rowgate nothing");
         }

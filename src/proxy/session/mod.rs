@@ -4,6 +4,7 @@
 //! batch, and the changes are undone. So no batch starts while an earlier one may still be undone.
 
 mod copy;
+mod date_style;
 mod effects;
 mod extended;
 mod portals;
@@ -14,6 +15,7 @@ mod settings;
 mod simple;
 mod standing;
 mod statements;
+mod unnamed;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -21,12 +23,12 @@ use std::sync::Arc;
 use bytes::{Buf, BytesMut};
 
 use self::copy::CopyIn;
+pub use self::date_style::DATE_STYLE;
 use self::effects::Cursor;
 use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
 pub use self::responses::filtered_report;
-pub use self::settings::DATE_STYLE;
 use self::settings::{Block, Settings};
 use self::standing::Standing;
 use self::statements::Statement;
@@ -109,6 +111,7 @@ pub struct Session {
     replies: VecDeque<Reply>,
     /// Batches that have been ended with Sync or Query, and not yet answered.
     batches_in_flight: usize,
+    batches_until_unnamed_is_sure: usize,
     is_batch_open: bool,
     /// The next statement is not alone in its implicit transaction.
     shares_transaction: bool,
@@ -153,6 +156,7 @@ impl Session {
             pin: None,
             replies: VecDeque::new(),
             batches_in_flight: 0,
+            batches_until_unnamed_is_sure: 0,
             is_batch_open: false,
             shares_transaction: false,
             may_undo: false,
@@ -340,15 +344,15 @@ impl Session {
         self.is_skipping = false;
         if self.server.is_some() {
             wire::put_message(&mut self.to_server, b'S', |_| ());
-            self.end_batch(Awaits::Sync);
+            self.end_batch(Reply::to(Awaits::Sync));
         } else {
             backend::ready(&mut self.to_client, b'I');
         }
     }
 
-    fn end_batch(&mut self, awaits: Awaits) {
+    fn end_batch(&mut self, reply: Reply) {
         let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
-        self.replies.push_back(Reply { access, ..Reply::to(awaits) });
+        self.replies.push_back(Reply { access, ..reply });
         self.batches_in_flight += 1;
         (self.is_batch_open, self.shares_transaction) = (false, false);
     }
@@ -360,8 +364,13 @@ impl Session {
             return;
         }
         let (sql, awaits) = (self.statement_in(tag, body), if is_simple { Awaits::Statement } else { Awaits::Parse });
-        let reply = self.refusal(awaits, sql.as_deref(), error.clone());
+        let mut reply = self.refusal(awaits, sql.as_deref(), error.clone());
+        // The name of a statement that is too long has not been read.
+        let drops_unnamed = tag == b'Q' || tag == b'P' && body.0.first().is_none_or(|it| *it == 0);
         if self.server.is_none() {
+            if drops_unnamed {
+                self.statements.remove(b"".as_slice());
+            }
             self.record(&reply, Outcome::Refused, &Ending { refusal: Some(&error), ..Ending::default() });
             let encoding = self.encoding();
             backend::error(&mut self.to_client, "ERROR", &error, encoding);
@@ -375,6 +384,7 @@ impl Session {
                 rewrite::housekeeping::refusal().as_bytes(),
                 &[],
             );
+            reply.undo.extend(drops_unnamed.then(|| self.replace_unnamed(None)));
             self.replies.push_back(reply);
             (self.is_skipping, self.is_batch_open) = (true, true);
         }

@@ -44,6 +44,7 @@ impl Session {
             self.check_owner(name, &standing.access)?;
             frontend::execute(&mut self.to_server, name, row_limit);
             self.expect(Reply::to(Awaits::Execute));
+            self.shares_transaction = true;
             return Ok(());
         };
         let bound = Arc::clone(&portal.bound);

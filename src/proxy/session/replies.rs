@@ -68,8 +68,7 @@ pub enum Undo {
     Statement(Vec<u8>, Option<Arc<Statement>>),
     Cursor(String, Option<Cursor>),
     Portal(Vec<u8>, Option<Portal>),
-    /// A Parse of the unnamed statement: what it was before, and what it became.
-    Unnamed(Option<Arc<Statement>>, Arc<Statement>),
+    Unnamed(Option<Arc<Statement>>),
     Pin(Option<&'static str>),
     Prepared(Arc<StatementKey>),
     Closed(Arc<str>),
@@ -107,8 +106,7 @@ impl Reply {
 
 impl Session {
     pub(super) fn expect(&mut self, reply: Reply) {
-        // Pipelines replace the unnamed statement in every batch, and must not wait for that.
-        self.may_undo |= reply.undo.iter().any(|it| !matches!(it, Undo::Unnamed(..)));
+        self.may_undo |= reply.undo.iter().any(|it| !matches!(it, Undo::Unnamed(_)));
         self.replies.push_back(reply);
     }
 
@@ -122,7 +120,7 @@ impl Session {
                 Undo::Cursor(name, None) => drop(self.cursors.remove(&name)),
                 Undo::Portal(name, Some(portal)) => drop(self.portals.insert(name, portal)),
                 Undo::Portal(name, None) => drop(self.portals.remove(&name)),
-                Undo::Unnamed(old, new) => self.restore_unnamed(old, &new),
+                Undo::Unnamed(old) => self.restore_unnamed(old),
                 Undo::Pin(pin) => self.pin = pin,
                 Undo::Prepared(key) => self.server().statements.forget(&key),
                 Undo::Closed(name) => self.server().statements.to_close.push(name),

@@ -7,7 +7,7 @@ use bytes::{Buf, BytesMut};
 use super::Session;
 use super::copy::CopyIn;
 use super::recording::Ending;
-use super::replies::{Awaits, Reply, Shown, Undo};
+use super::replies::{Awaits, Reply, Shown};
 use crate::access::Access;
 use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -144,17 +144,22 @@ impl Session {
 
     fn ready(&mut self, status: u8) -> (bool, bool) {
         self.settings.settle(status, std::mem::take(&mut self.has_failed));
-        self.batches_in_flight = self.batches_in_flight.saturating_sub(1);
+        self.count_off_batches(1);
         if self.replies.len() == 1 && !self.is_batch_open {
             self.may_undo = false;
             if status == b'I' {
                 self.portals.retain(|name, _| name.is_empty());
                 self.cursors.retain(|_, it| it.holdable);
-                self.settings.complete_date_style(|| str::from_utf8(self.reported.get(b"DateStyle".as_slice())?).ok());
                 self.needs_catalog |= std::mem::take(&mut self.changed_schema);
             }
         }
         (true, true)
+    }
+
+    fn count_off_batches(&mut self, answered: usize) {
+        for count in [&mut self.batches_in_flight, &mut self.batches_until_unnamed_is_sure] {
+            *count = count.saturating_sub(answered);
+        }
     }
 
     /// A function on the server can change what the proxy took care to keep.
@@ -184,7 +189,7 @@ impl Session {
             self.replies.front().is_some_and(|it| !matches!(it.awaits, Awaits::Statement | Awaits::Ready));
         let is_skipped = |it: &mut Reply| if is_extended { it.awaits != Awaits::Sync } else { !it.awaits.ends_batch() };
         let mut failed: Vec<Reply> = std::iter::from_fn(|| self.replies.pop_front_if(is_skipped)).collect();
-        self.batches_in_flight -= failed.iter().filter(|it| it.awaits.ends_batch()).count();
+        self.count_off_batches(failed.iter().filter(|it| it.awaits.ends_batch()).count());
         let culprit = failed.first().or(self.replies.front());
         let (code, access) = (report.text(b'C'), culprit.and_then(|it| it.access.as_deref()));
         let own = match culprit {
@@ -213,7 +218,7 @@ impl Session {
             self.copy = CopyIn::default();
         }
         // A Parse that fails has dropped the old unnamed statement, unlike one that is skipped.
-        if let Some(Undo::Unnamed(old, _)) = failed.first_mut().and_then(|it| it.undo.first_mut()) {
+        if let Some(old) = failed.first_mut().and_then(Reply::replaced_unnamed) {
             *old = None;
         }
         self.undo(failed.into_iter().flat_map(|it| it.undo).collect());

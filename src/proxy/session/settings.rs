@@ -6,8 +6,6 @@ use std::sync::Arc;
 use crate::rewrite::Transaction;
 use crate::upstream::SettingValues;
 
-pub const DATE_STYLE: &str = "datestyle";
-
 #[derive(Debug, Clone, Default)]
 struct Values {
     /// What a commit keeps.
@@ -101,16 +99,6 @@ impl Settings {
     pub fn channels_mut(&mut self) -> &mut BTreeSet<String> {
         self.start.get_or_insert_with(|| self.values.clone());
         Arc::make_mut(&mut self.values.channels)
-    }
-
-    /// Between transactions. A date style may name one half and keep the other, so only the server knows the whole.
-    pub fn complete_date_style<'r>(&mut self, reported: impl FnOnce() -> Option<&'r str>) {
-        if let Some(written) = self.current().get(DATE_STYLE).filter(|it| Some(*it) != self.initial.get(DATE_STYLE))
-            && let Some(whole) = reported().filter(|it| it != written)
-        {
-            self.set(DATE_STYLE, Some(whole), false);
-            self.end(true);
-        }
     }
 
     pub fn follow(&mut self, command: &Transaction) {

@@ -74,14 +74,17 @@ impl Session {
     pub(super) fn send_query(&mut self, sql: &[u8], replies: Vec<Reply>) {
         frontend::query(&mut self.to_server, sql);
         self.server().statements.unnamed = None;
-        if !self.statements.is_empty() {
-            self.statements.remove(b"".as_slice());
-        }
+        // The last reply is lost only if the whole query is skipped.
+        let undo = if self.statements.is_empty() && self.replies.is_empty() {
+            Vec::new()
+        } else {
+            vec![self.replace_unnamed(None)]
+        };
         for reply in replies {
             self.copy.note(&reply);
             self.expect(reply);
         }
-        self.end_batch(Awaits::Ready);
+        self.end_batch(Reply { undo, ..Reply::to(Awaits::Ready) });
     }
 
     /// It calls a function by its OID, past every check.
@@ -91,7 +94,7 @@ impl Session {
             return Err(standing.access.denied("call functions through the fast-path interface").into());
         }
         wire::put_message(&mut self.to_server, b'F', |out| out.put_slice(body.0));
-        self.end_batch(Awaits::Ready);
+        self.end_batch(Reply::to(Awaits::Ready));
         Ok(())
     }
 }

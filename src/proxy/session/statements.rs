@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
-use super::Session;
 use super::extended::Bound;
 use super::replies::Undo;
 use super::standing::Standing;
+use super::{Session, Step};
 use crate::catalog::{Catalog, Oid};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::Plan;
@@ -56,7 +56,9 @@ impl Statement {
 
 impl Session {
     pub(super) fn add_statement(&mut self, name: &[u8], statement: Arc<Statement>) -> SqlResult<Undo> {
-        if self.statements.contains_key(name) {
+        if name.is_empty() {
+            return Ok(self.replace_unnamed(Some(statement)));
+        } else if self.statements.contains_key(name) {
             return Err(SqlError::new(
                 sqlstate::DUPLICATE_PREPARED_STATEMENT,
                 format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name)),
@@ -65,22 +67,17 @@ impl Session {
         Ok(Undo::Statement(name.to_vec(), self.statements.insert(name.to_vec(), statement)))
     }
 
-    pub(super) fn statement(&self, name: &[u8]) -> SqlResult<Arc<Statement>> {
+    pub(super) fn statement(&self, name: &[u8]) -> Step<Arc<Statement>> {
+        if name.is_empty() {
+            self.await_unnamed()?;
+        }
         self.statements.get(name).cloned().ok_or_else(|| {
             let named = if name.is_empty() {
                 "unnamed prepared statement".to_owned()
             } else {
                 format!("prepared statement \"{}\"", String::from_utf8_lossy(name))
             };
-            SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("{named} does not exist"))
+            SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("{named} does not exist")).into()
         })
-    }
-
-    /// Takes back a Parse, unless a later batch has replaced its statement.
-    pub(super) fn restore_unnamed(&mut self, old: Option<Arc<Statement>>, new: &Arc<Statement>) {
-        if self.statements.get(b"".as_slice()).is_some_and(|it| Arc::ptr_eq(it, new)) {
-            self.statements.remove(b"".as_slice());
-            self.statements.extend(old.map(|it| (Vec::new(), it)));
-        }
     }
 }
