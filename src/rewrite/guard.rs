@@ -8,6 +8,7 @@ use super::expression::Comparison;
 use super::facts::{Cell, Facts, Varies};
 use super::needs::{Extra, Need, SourceNeed};
 use super::walker::{Author, SourceKind, Walker};
+use crate::catalog::{Function, FunctionKind};
 use crate::error::{SqlError, SqlResult};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -184,6 +185,33 @@ impl Walker<'_> {
         Ok(!is_target)
     }
 
+    /// To read `min` and its like off an index, the planner makes up the condition `argument IS NOT NULL`, which
+    /// would have no guard. It does not for an aggregate with a FILTER.
+    pub fn guard_aggregate(
+        &mut self,
+        call: &mut pb::FuncCall,
+        possible: &[&Function],
+        argument: &Facts,
+    ) -> SqlResult<()> {
+        if self.author == Author::Policy || !possible.iter().any(|it| may_use_index(it)) || !self.needs.has(Need::Care)
+        {
+            return Ok(());
+        }
+        if possible.iter().all(|it| it.kind == FunctionKind::Aggregate) {
+            call.agg_filter = build::boxed(build::boolean(true));
+            return Ok(());
+        }
+        self.fence(argument).map(drop)
+    }
+
+    /// The same for `(argument).min`, which leaves no place for a FILTER.
+    pub fn guard_field_call(&mut self, name: &str, argument: &Facts) -> SqlResult<()> {
+        if argument.fallible && self.author != Author::Policy && self.visible_functions(None, name).any(may_use_index) {
+            self.fence(argument)?;
+        }
+        Ok(())
+    }
+
     /// USING leaves no place for a guard.
     pub fn fence_join_key(&mut self, comparison: &Facts) -> SqlResult<()> {
         if comparison.fallible && self.author != Author::Policy {
@@ -202,6 +230,12 @@ fn links_items(comparison: &Comparison) -> Option<bool> {
     let (left_reads, right_reads) = (left.items().next().is_some(), right.items().next().is_some());
     let has_key = left_reads && (right.fallible || right_reads) || right_reads && left.fallible;
     (is_disjoint && has_key).then_some(left_reads && right_reads)
+}
+
+/// The database's own aggregates may have a sort operator too.
+fn may_use_index(function: &Function) -> bool {
+    let is_extreme = matches!(function.name.name.as_str(), "min" | "max" | "bool_and" | "bool_or" | "every");
+    function.kind == FunctionKind::Aggregate && (is_extreme || !function.is_builtin())
 }
 
 fn is_equality(node: &Node) -> bool {

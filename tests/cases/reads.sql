@@ -216,7 +216,23 @@ SELECT (SELECT count(*) FROM (SELECT c.id UNION SELECT qty FROM orders WHERE not
 -- EXECUTE computes each argument once, and apart from the statement's tables.
 PREPARE once(float8) AS SELECT count(DISTINCT $1), bool_and($1 = $1) FROM orders; EXECUTE once(random()); DEALLOCATE once
 PREPARE once(uuid, int) AS /* ids */ WITH RECURSIVE t AS (SELECT $1 AS u, $2 AS n FROM orders) SELECT count(*), max(n) FROM t WHERE u = $1; EXECUTE once(gen_random_uuid(), 3); DEALLOCATE once
+DEALLOCATE ALL; PREPARE once(int[]) AS SELECT id FROM orders WHERE id = ANY ($1); EXECUTE once(ARRAY[1, 2, 3, (random() * 0)::int]); DEALLOCATE once
+PREPARE once(int) AS (WITH recursive AS (SELECT $1) SELECT *, $1 FROM recursive); EXECUTE once((random() * 0)::int); DEALLOCATE once
+PREPARE once(int) AS (WITH t AS (SELECT $1 AS n) TABLE t) UNION ALL SELECT $1; EXECUTE once((random() * 0)::int); DEALLOCATE once
 !DEALLOCATE ALL; PREPARE captures(int) AS SELECT $1 FROM orders; EXECUTE captures(id)
+
+-- To read an extreme off an index, the planner tests the argument for NULL before the policy.
+SELECT min(n), max(n) FROM (SELECT note::int AS n FROM orders UNION ALL SELECT id FROM regions) s
+SELECT (SELECT max(n) FROM (SELECT note::int AS n FROM orders WHERE id < 9 UNION ALL SELECT id FROM regions) s)
+SELECT (n).min FROM (SELECT note::int AS n FROM orders UNION ALL SELECT id FROM regions) s
+SELECT max(n) FROM (SELECT 12 / qty AS n FROM lines UNION ALL SELECT id FROM regions) s GROUP BY ()
+SELECT DISTINCT min(note::int), bool_or(12 / qty > 3) FROM orders ORDER BY min(note::int)
+
+-- The server drops a cast to a column's own type.
+SELECT tags FROM orders GROUP BY id, ROLLUP (tags::text[])
+SELECT note FROM orders GROUP BY id, ROLLUP (text(note))
+SELECT note FROM orders GROUP BY int4(id)
+!SELECT note FROM orders GROUP BY int8(id)
 -- With no condition for an index, the table is filtered first.
 SELECT count(*), sum(total) FROM orders WHERE note::int > 0 AND 100 / qty > 0
 SELECT o, ctid IS NULL, note::int FROM orders o WHERE note::int > 0

@@ -100,6 +100,12 @@ DEALLOCATE ALL; PREPARE sets AS SELECT set_config('search_path', 'archive', fals
 COPY (SELECT set_config('search_path', 'archive', false)) TO STDOUT => 0A000
 UPDATE staff SET (name, salary) = ROW(x.*) FROM (SELECT 'y', NULL::int) x WHERE id = 1 RETURNING staff.name => y => SELECT salary IS NULL FROM staff WHERE id = 1 => f
 UPDATE staff SET (name, salary) = ROW(x.*) FROM (SELECT 'y', 5) x WHERE id = 1 => 42501
+UPDATE staff SET (name, salary) = ROW(x.*, NULL) FROM (SELECT 'y') x WHERE id = 1 RETURNING staff.name => y
+UPDATE staff SET (id, name, salary) = ROW('1', x.*) FROM (SELECT 'y', NULL::int) x WHERE id = 1 RETURNING staff.name => y
+UPDATE staff SET (name, salary) = ('y', NULL, 1) WHERE id = 1 => 42601
+UPDATE staff SET (name, salary) = (SELECT 'y', NULL::int, 1) WHERE id = 1 => 42601
+UPDATE staff SET (name, salary) = (SELECT 'y') WHERE id = 1 => 42601
+INSERT INTO staff (id, name, salary) SELECT x.*, NULL FROM (SELECT 9, 'y') x RETURNING name => y
 
 -- since 18
 UPDATE customers SET qty = 1 WHERE id = 1 RETURNING old.credit, new.email, to_jsonb(old)->>'email' => |***@example.com|***@example.com

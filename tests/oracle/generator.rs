@@ -198,7 +198,14 @@ impl Generator {
         let with = self.with();
         let (from, own) = self.from(&[], 2, 2);
         let filter = self.filter(&own);
-        match self.below(5) {
+        match self.below(6) {
+            // Beside a table with an index, the planner reads an extreme from each branch by itself.
+            5 => {
+                let (table, item) = self.item(&[], 0);
+                let (own, extreme) = ([item], self.pick(&["min", "max"]));
+                let branch = format!("SELECT {} AS n FROM {table} WHERE {}", self.number(&own, 0), self.filter(&own));
+                format!("{with}SELECT {extreme}(n) FROM ({branch} UNION ALL SELECT id FROM regions) s")
+            }
             0 => format!("{with}SELECT * FROM {from} WHERE {filter}"),
             1 => format!("{with}SELECT count(*), sum({}) FROM {from} WHERE {filter}", self.number(&own, 0)),
             2 => format!(

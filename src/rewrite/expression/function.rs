@@ -41,7 +41,11 @@ impl<'a> Walker<'a> {
         if let Some(window) = &mut call.over {
             self.window(window)?;
         }
+        let failing = arguments.first().filter(|it| is_aggregate && it.fallible && call.agg_filter.is_none()).cloned();
         let (mut facts, functions) = self.resolved_call(call, arguments)?;
+        if let Some(argument) = failing {
+            self.guard_aggregate(call, &functions, &argument)?;
+        }
         if is_aggregate || call.over.is_some() {
             // No condition on the result reaches the rows below, unless the aggregate belongs to an outer query.
             facts.absorb(filter);

@@ -300,6 +300,7 @@ impl Walker<'_> {
                         (facts.of_type, facts.collated) = (Type::Known(field.type_oid), Collated::Unpredictably)
                     }
                     None => {
+                        self.guard_field_call(&name.sval, &facts)?;
                         facts.varies = facts.varies.max(self.check_field_call(&name.sval, facts.of_type)?);
                         facts = self.risky(Facts { of_type: Type::Unsure, ..facts });
                     }

@@ -5,7 +5,7 @@
 
 use pg_query::{Node, NodeEnum, protobuf as pb};
 
-use crate::catalog::Oid;
+use crate::catalog::{self, Oid};
 use crate::error::SqlResult;
 use crate::rewrite::build::{self, Slot};
 use crate::rewrite::facts::{Cell, Part};
@@ -75,6 +75,9 @@ impl Walker<'_> {
             Some(NodeEnum::TypeCast(cast)) => {
                 return self.grouped_cell(cast.arg.as_ref()?).filter(|cell| self.has_type(*cell, &cast.type_name));
             }
+            Some(NodeEnum::FuncCall(call)) if let [only] = call.args.as_slice() => {
+                return self.grouped_cell(only).filter(|cell| self.casts_to_own_type(*cell, call));
+            }
             _ => return None,
         };
         let (at, found) = match build::as_words(&reference.fields).as_slice() {
@@ -94,17 +97,35 @@ impl Walker<'_> {
 
     /// The server drops a cast to the type that a column has.
     fn has_type(&self, cell: Cell, name: &Option<pb::TypeName>) -> bool {
-        let (Part::Column(position), Ok(source), Some(name)) = (cell.part, self.source(cell.source), name) else {
-            return false;
-        };
-        source.relation.columns.get(position).is_some_and(|column| {
+        self.column_of(cell).zip(name.as_ref()).is_some_and(|(column, name)| {
             let modifiers: Vec<String> =
                 name.typmods.iter().filter_map(build::as_integer).map(|it| it.to_string()).collect();
-            let own = column.type_sql.split(['(', ')']).nth(1).unwrap_or_default();
-            self.type_named(name).is_ok_and(|it| it.is_some_and(|it| it.oid == column.type_oid))
-                && name.array_bounds.is_empty()
-                && modifiers.join(",") == own
+            let (written, own) = (modifiers.join(","), column.type_sql.split(['(', ')']).nth(1).unwrap_or_default());
+            let named = self.type_named(name).ok().flatten().map(|it| it.oid);
+            let named =
+                if name.array_bounds.is_empty() { named } else { named.and_then(|it| self.catalog.array_type(it)) };
+            // `numeric(5)` is `numeric(5,0)`, and `interval day` has a modifier without parentheses.
+            named == Some(column.type_oid)
+                && written.trim_end_matches(",0") == own.trim_end_matches(",0")
+                && !column.type_sql.starts_with("interval ")
         })
+    }
+
+    /// `text(note)` is such a cast too, unless a function of that name takes the type.
+    fn casts_to_own_type(&self, cell: Cell, call: &pb::FuncCall) -> bool {
+        let (Some(column), Ok((schema, name))) =
+            (self.column_of(cell), self.split_name(&build::as_words(&call.funcname)))
+        else {
+            return false;
+        };
+        let named = self.type_named(&pb::TypeName { names: call.funcname.clone(), ..Default::default() });
+        named.is_ok_and(|it| it.is_some_and(|it| it.oid == column.type_oid))
+            && self.visible_functions(schema, name).all(|it| it.arguments != [column.type_oid])
+    }
+
+    fn column_of(&self, cell: Cell) -> Option<&catalog::Column> {
+        let Part::Column(position) = cell.part else { return None };
+        self.source(cell.source).ok()?.relation.columns.get(position)
     }
 
     /// For `GROUP BY 1`, with the stars before that position counted out.

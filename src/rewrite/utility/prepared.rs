@@ -76,7 +76,10 @@ impl Rewriter {
             // Here it sees no columns, as on the server.
             if walker.in_new_level(|walker| walker.expression(&mut node.clone()))?.varies == Varies::PerCall {
                 volatile.push(format!("{argument} AS value{position}"));
-                argument = format!("(SELECT value{position} FROM {ARGUMENTS})");
+                // ANY would take a bare subquery for its own.
+                argument = format!(
+                    "(CASE WHEN false THEN NULL ELSE (SELECT value{position} AS \"?column?\" FROM {ARGUMENTS}) END)"
+                );
             }
             arguments.push(argument);
         }
@@ -108,13 +111,20 @@ impl Rewriter {
     }
 }
 
-/// Where the statement's WITH or WITH RECURSIVE ends, or 0 if it has none.
+/// Where the first CTE of the statement itself starts, or 0 if it has none.
 fn start_of_ctes(sql: &str) -> SqlResult<usize> {
-    let words = parse::tokens(sql)?.filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment));
-    Ok(words
-        .take_while(|(token, _)| matches!(token, Token::With | Token::Recursive))
-        .last()
-        .map_or(0, |(_, it)| it.end))
+    let with = match parse::one(sql)?.node {
+        Some(NodeEnum::SelectStmt(it)) => it.with_clause,
+        Some(NodeEnum::InsertStmt(it)) => it.with_clause,
+        Some(NodeEnum::UpdateStmt(it)) => it.with_clause,
+        Some(NodeEnum::DeleteStmt(it)) => it.with_clause,
+        Some(NodeEnum::MergeStmt(it)) => it.with_clause,
+        _ => None,
+    };
+    Ok(match with.and_then(|it| it.ctes.into_iter().next()?.node) {
+        Some(NodeEnum::CommonTableExpr(first)) => usize::try_from(first.location).unwrap_or_default(),
+        _ => 0,
+    })
 }
 
 /// What stands before EXECUTE, and the text of each argument.

@@ -1,9 +1,10 @@
 //! SET lists and inserted values, with the rules for writing a protected field.
 
-use pg_query::protobuf::{self as pb, NullTestType};
+use pg_query::protobuf::NullTestType;
 use pg_query::{Node, NodeEnum};
 
 use super::checks::{Proposed, after};
+use super::rows::split_row_assignments;
 use super::target::Target;
 use crate::access::{FieldAccess, Predicate};
 use crate::catalog;
@@ -59,13 +60,8 @@ impl<'a> Walker<'a> {
         let is_partial = !first.indirection.is_empty();
         let value = first.val.get_or_insert_default();
         if let Some(NodeEnum::MultiAssignRef(multi)) = &mut value.node {
-            let source = multi.source.get_or_insert_default();
-            match &mut source.node {
-                Some(NodeEnum::SubLink(link)) => self.subquery(&mut link.subselect, false).map(drop)?,
-                _ => self.expression(source).map(drop)?,
-            }
+            self.row_assignment(multi.source.get_or_insert_default(), &columns, target)?;
             self.risks += 1;
-            self.protect_row_assignment(source, &columns, target)?;
             // The printer takes the subquery from the first column, and the others hold copies.
             for other in
                 group.iter_mut().skip(1).filter_map(build::as_target).filter_map(|it| it.val.as_mut()?.node.as_mut())
@@ -132,7 +128,7 @@ impl<'a> Walker<'a> {
         self.numbered_columns(build::query(row), &self.made_up("written"), count)
     }
 
-    fn kept_or_refused(
+    pub(super) fn kept_or_refused(
         &mut self,
         value: Node,
         target: &Target<'a>,
@@ -159,52 +155,6 @@ impl<'a> Walker<'a> {
         }
         branches.push((build::null_test(check, NullTestType::IsNull), build::column(&[&target.row, &column.name])));
         Ok(build::case(branches, None))
-    }
-
-    /// `SET (a, b) = (SELECT ...)`. A subquery without a row writes NULLs, so the rule must run then too.
-    fn protect_row_assignment(
-        &mut self,
-        source: &mut Node,
-        columns: &[&catalog::Column],
-        target: &Target<'a>,
-    ) -> SqlResult<()> {
-        let rule =
-            |column: &catalog::Column| target.access.field(&column.name).filter(|it| it.update != Predicate::Always);
-        if columns.iter().all(|it| rule(it).is_none()) {
-            return Ok(());
-        }
-        if let Some(NodeEnum::RowExpr(row)) = &mut source.node
-            && !row.args.iter().any(is_default)
-        {
-            let values = std::mem::take(&mut row.args).into_iter().map(|it| build::target("", it));
-            *source = build::scalar(build::select(values.collect(), Vec::new()));
-        }
-        let Some(NodeEnum::SubLink(link)) = &mut source.node else {
-            return Err(SqlError::unsupported("assigning a protected field from this kind of row"));
-        };
-        let (rows, values) =
-            self.numbered_columns(*link.subselect.take().unwrap_or_default(), &self.made_up("written"), columns.len());
-        let mut targets = Vec::new();
-        for (column, value) in columns.iter().zip(values) {
-            targets.push(build::target(
-                "",
-                match rule(column) {
-                    Some(field) => self.kept_or_refused(value, target, column, field)?,
-                    None => value,
-                },
-            ));
-        }
-        let one = build::derived(
-            build::query(build::select(Vec::new(), Vec::new())),
-            build::alias(&self.made_up("one"), Vec::new()),
-            false,
-        );
-        let (jointype, quals) = (pb::JoinType::JoinLeft.into(), build::boxed(build::boolean(true)));
-        let join =
-            pb::JoinExpr { jointype, larg: build::boxed(one), rarg: build::boxed(rows), quals, ..Default::default() };
-        link.subselect =
-            build::boxed(build::query(build::select(targets, vec![build::node(NodeEnum::JoinExpr(Box::new(join)))])));
-        Ok(())
     }
 
     /// An update must not move a row to where a grant with `where` would show one of its fields.
@@ -284,25 +234,6 @@ impl<'a> Walker<'a> {
         Check::Denied {
             action: format!("{operation} field \"{}.{}\"", target.relation.name, column.name),
             detail: None,
-        }
-    }
-}
-
-/// Turns `(a, b) = (1, 2)` into `a = 1, b = 2`.
-fn split_row_assignments(list: &mut [Node]) {
-    let is_spread = |it: &Node| match &it.node {
-        Some(NodeEnum::ColumnRef(pb::ColumnRef { fields: steps, .. })) => steps.iter().any(build::is_star),
-        Some(NodeEnum::AIndirection(access)) => access.indirection.iter().any(build::is_star),
-        _ => false,
-    };
-    for value in list.iter_mut().filter_map(build::as_target).filter_map(|it| it.val.as_deref_mut()) {
-        if let Some(NodeEnum::MultiAssignRef(multi)) = &mut value.node
-            && let Some(NodeEnum::RowExpr(row)) = multi.source.as_mut().and_then(|it| it.node.as_mut())
-            && usize::try_from(multi.ncolumns) == Ok(row.args.len())
-            && !row.args.iter().any(is_spread)
-            && let Some(own) = usize::try_from(multi.colno - 1).ok().and_then(|position| row.args.get_mut(position))
-        {
-            *value = std::mem::take(own);
         }
     }
 }

@@ -5,6 +5,7 @@ use pg_query::{Node, NodeEnum};
 
 use super::Returned;
 use super::checks::{after, all_of};
+use super::rows::places;
 use super::target::Target;
 use crate::access::Predicate;
 use crate::catalog;
@@ -110,13 +111,11 @@ impl<'a> Walker<'a> {
             return Ok(columns);
         }
         // In a subquery, a string or a parameter would become text before it met its column.
-        if select.target_list.len() == values.len() {
-            for ((entry, value), column) in
-                select.target_list.iter_mut().filter_map(build::as_target).zip(&values).zip(&columns)
+        let entries = select.target_list.iter_mut().filter_map(build::as_target).filter_map(|it| it.val.as_deref_mut());
+        for (entry, place) in places(entries.collect(), values.len()) {
+            if let Some((_, column)) = values.get(place).filter(|it| it.facts.of_type.adapts()).zip(columns.get(place))
             {
-                if value.facts.of_type.adapts() {
-                    entry.val = entry.val.take().map(|it| Box::new(build::cast(*it, self.wide_type(column))));
-                }
+                *entry = build::cast(std::mem::take(entry), self.wide_type(column));
             }
         }
         let (from, mut values) = self.numbered_columns(std::mem::take(source), &self.made_up("written"), columns.len());

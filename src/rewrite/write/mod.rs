@@ -7,6 +7,7 @@ mod assignments;
 mod checks;
 mod insert;
 mod merge;
+mod rows;
 mod target;
 mod update;
 
