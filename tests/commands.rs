@@ -169,6 +169,8 @@ fn a_missing_database_a_wrong_url_and_a_port_in_use_each_get_one_line() {
         (format!("{pairs} sslmode =require"), 2, "invalid upstream URL"),
         (format!("{pairs} sslmode = require"), 2, "invalid upstream URL"),
         (format!("{pairs}\tsslmode=require"), 1, "does not offer TLS"),
+        (format!("{pairs} sslmode=require application_name='a sslmode=disable b'"), 1, "does not offer TLS"),
+        (format!("{pairs} password='it\\'s sslhunter2=x a://b' sslmode=require"), 1, "does not offer TLS"),
         (url, 1, "Address already in use"),
     ] {
         let (actual, output) =

@@ -2,6 +2,8 @@
 
 use Shape::{Any, Choice, Count, Either, Flag, Level, List, Map, Object, Operations, Text, Tree};
 
+use super::model::Tier;
+
 /// What a value looks like.
 pub enum Shape {
     Any,
@@ -184,7 +186,7 @@ pub const ENTRY_POINT: &[Key] = &[
     key("licence", Object(LICENCE), "The licence tiers that it needs"),
 ];
 
-const TIER: Shape = Choice(&["self_serve", "task", "functional", "enterprise"]);
+const TIER: Shape = Choice(&[Tier::NAMES[0].0, Tier::NAMES[1].0, Tier::NAMES[2].0, Tier::NAMES[3].0]);
 
 pub const LICENCE: &[Key] = &[key("view", TIER, "When held at read"), key("maintain", TIER, "When held above read")];
 

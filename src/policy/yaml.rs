@@ -123,6 +123,11 @@ impl<'de> DeserializeSeed<'de> for &Reader<'de> {
             return deserializer.deserialize_any(self);
         };
         let written = deserializer.deserialize_str(self)?.scalar().unwrap_or_default().to_owned();
+        // The parser's own value is a float, which keeps 15 digits.
+        let is_long_decimal =
+            written.len() > 15 && written.contains('.') && !written.contains(|it: char| it.is_ascii_alphabetic());
+        let plain =
+            if is_long_decimal { written.trim_end_matches('0').trim_end_matches('.').to_owned() } else { plain };
         self.node(Value::Number { written, plain })
     }
 }

@@ -90,11 +90,12 @@ impl Upstream {
     /// A libpq URL or `key=value` string.
     pub fn parse(url: &str) -> Result<Self, UpstreamError> {
         // The driver knows only some of libpq's TLS keys and session attributes, so they are all taken out first.
-        let is_url = url.contains("://");
+        let is_url = url.split('=').next().is_some_and(|it| it.contains("://"));
         let (head, pairs) = if is_url { url.split_once('?').unwrap_or((url, "")) } else { ("", url) };
-        let (own, others): (Vec<&str>, Vec<&str>) = pairs
-            .split(|it: char| if is_url { it == '&' } else { it.is_ascii_whitespace() })
-            .partition(|it| it.starts_with("ssl") || it.starts_with(SESSION_ATTRIBUTES));
+        let (own, others): (Vec<&str>, Vec<&str>) =
+            if is_url { pairs.split('&').collect() } else { split_pairs(pairs) }
+                .into_iter()
+                .partition(|it| it.starts_with("ssl") || it.starts_with(SESSION_ATTRIBUTES));
         let rest = if is_url { format!("{head}?{}", others.join("&")) } else { others.join(" ") };
         let mut config: Config = rest.trim_end_matches('?').parse().map_err(|error: tokio_postgres::Error| {
             // The parser's messages can quote a part of the password.
@@ -202,4 +203,23 @@ impl Upstream {
             _ => Err(UpstreamError::Refused("it does not answer as PostgreSQL does".to_owned())),
         }
     }
+}
+
+/// At the spaces that no quote or backslash keeps in a value.
+fn split_pairs(text: &str) -> Vec<&str> {
+    let (mut is_quoted, mut is_escaped, mut last) = (false, false, ' ');
+    let is_between = |letter: char| {
+        let was_escaped = std::mem::take(&mut is_escaped);
+        match letter {
+            _ if was_escaped => {}
+            '\\' => is_escaped = true,
+            '\'' => is_quoted = !is_quoted && last == '=',
+            _ => {}
+        }
+        if !letter.is_ascii_whitespace() {
+            last = letter;
+        }
+        letter.is_ascii_whitespace() && !is_quoted && !was_escaped
+    };
+    text.split(is_between).collect()
 }

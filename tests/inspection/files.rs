@@ -60,6 +60,8 @@ fn text_that_looks_like_a_number_stays_as_it_is_written() {
         ("text", "-0", "'-0'"),
         ("'text[]'", "[&n 2.0, 3, *n]", r#"'{"2.0","3","2.0"}'"#),
         ("int", "1e3", "'1000'"),
+        ("numeric", "12345678901234567.89", "'12345678901234567.89'"),
+        ("bigint", "9007199254740993.0", "'9007199254740993'"),
     ] {
         let policy = CLEAN
             .replace("version: 1", &format!("version: 1.0\nattributes: {{ code: {of_type} }}"))
