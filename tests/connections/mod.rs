@@ -3,6 +3,7 @@
 mod cache;
 mod copy;
 mod faults;
+mod generated;
 mod identity;
 mod limits;
 mod observing;

@@ -232,3 +232,16 @@ fn a_skipped_bind_leaves_the_unnamed_portal_what_it_was() {
         ["42501", "on"]
     );
 }
+
+#[test]
+fn describing_a_fetch_from_a_closed_cursor_does_not_crash_the_server() {
+    let (_database, proxy) = start(&[]);
+    let mut alice = proxy.connect("alice");
+    alice.run("BEGIN; DECLARE c CURSOR FOR SELECT 1");
+    let describes = [describe(b'S', "f"), describe(b'P', "p"), sync()];
+    let open = alice.batch(&[parse("f", "FETCH c", &[]), bind("p", "f", &[]), describes.concat()]);
+    assert_eq!(open.kinds, "12tTTZ");
+    alice.run("CLOSE c");
+    let closed = alice.batch(&describes);
+    assert_eq!((closed.kinds.as_str(), closed.brief().as_str()), ("tnEZ", "34000"));
+}

@@ -8,6 +8,7 @@ use super::cases::assert_none;
 use super::generator::Generator;
 use super::scenario::Protocol;
 use super::{Scenario, World};
+use crate::support::number_from_environment;
 
 const PLANNERS: [&str; 5] = [
     "",
@@ -21,8 +22,8 @@ const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0
 
 #[test]
 fn generated_statements_match_the_twin_and_native_row_security() {
-    let number = |name, default| std::env::var(name).map_or(default, |it| it.parse::<u64>().unwrap());
-    let (first_seed, total) = (number("ROWGATE_TEST_SEED", 1), number("ROWGATE_TEST_CASES", 4_800));
+    let (first_seed, total) =
+        (number_from_environment("ROWGATE_TEST_SEED", 1), number_from_environment("ROWGATE_TEST_CASES", 4_800));
     let per_policy = (total / 4).clamp(1, 5_000);
     let (mut differences, mut with_rows) = (Vec::new(), 0);
     for seed in first_seed..first_seed + total.div_ceil(per_policy) {

@@ -271,3 +271,7 @@ impl Drop for Proxy {
         assert!(std::thread::panicking() || !self.log().contains("panicked"), "{}", self.log());
     }
 }
+
+pub fn number_from_environment(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |it| it.parse().unwrap())
+}

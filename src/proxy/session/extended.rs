@@ -191,13 +191,12 @@ impl Session {
         } else {
             statements.name_of(key)
         };
-        match known {
-            Some(name) => Ok(name),
-            None => {
-                let reply = Reply { shown: Shown::Nothing, ..self.reply_about(Awaits::Parse, bound, standing) };
-                Ok(self.send_parse(key, &standing.encoding.encode(&key.sql)?, is_unnamed, reply))
-            }
-        }
+        known.map_or_else(|| self.parse_unseen(standing, bound, is_unnamed), Ok)
+    }
+
+    fn parse_unseen(&mut self, standing: &Standing, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
+        let reply = Reply { shown: Shown::Nothing, ..self.reply_about(Awaits::Parse, bound, standing) };
+        Ok(self.send_parse(&bound.key, &standing.encoding.encode(&bound.key.sql)?, is_unnamed, reply))
     }
 
     fn send_parse(&mut self, key: &Arc<StatementKey>, sql: &[u8], is_unnamed: bool, mut reply: Reply) -> Arc<str> {
@@ -223,8 +222,14 @@ impl Session {
     pub(super) fn describe(&mut self, body: Fields<'_>) -> Step {
         let (kind, name) = kind_and_name(body).map_err(Stop::Fatal)?;
         if kind == PORTAL {
-            frontend::describe(&mut self.to_server, kind, name);
             let plan = self.portals.get(name).map(|it| Arc::clone(&it.bound.plan));
+            // The server crashes if it describes a FETCH whose cursor has gone. This fails first.
+            if let Some(Effect::Fetch(cursor)) = plan.as_ref().map(|it| &it.effect) {
+                let cursor = self.encoding().encode(cursor)?;
+                frontend::describe(&mut self.to_server, kind, &cursor);
+                self.expect(Reply::hidden(Awaits::Description));
+            }
+            frontend::describe(&mut self.to_server, kind, name);
             self.expect(Reply { plan, ..Reply::to(Awaits::Description) });
             return Ok(());
         }
@@ -233,7 +238,11 @@ impl Session {
             return Err(Stop::Wait(Wait::Thread));
         }
         let bound = self.outline(&standing, &statement)?;
-        let name = self.prepared(&standing, &bound, name.is_empty())?;
+        let name = match bound.plan.effect {
+            // For the same reason, it is parsed with the cursors as they are now.
+            Effect::Fetch(_) => self.parse_unseen(&standing, &bound, name.is_empty())?,
+            _ => self.prepared(&standing, &bound, name.is_empty())?,
+        };
         frontend::describe(&mut self.to_server, kind, name.as_bytes());
         let parameters = if bound.plan.sql.placeholders.is_empty() { MAX_PARAMETERS } else { bound.parameters };
         self.expect(Reply {
