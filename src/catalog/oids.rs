@@ -23,6 +23,7 @@ pub const DATE: Oid = 1082;
 pub const TIMESTAMP: Oid = 1114;
 pub const TIMESTAMPTZ: Oid = 1184;
 pub const NUMERIC: Oid = 1700;
+pub const REGCLASS: Oid = 2205;
 pub const RECORD: Oid = 2249;
 pub const ANYARRAY: Oid = 2277;
 pub const ANYELEMENT: Oid = 2283;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::catalog::{Oid, Volatility};
+use crate::catalog::{Oid, Volatility, oids};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Type {
@@ -86,6 +86,8 @@ pub enum Collated {
     Specially,
     /// LIKE can fail on it too.
     Unpredictably,
+    /// It may have no collation at all, and then any comparison fails.
+    Conflictingly,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -112,15 +114,28 @@ impl Facts {
     /// Takes on all but the type of a part of the expression.
     pub fn absorb(&mut self, mut part: Self) {
         self.fallible |= part.fallible;
-        self.varies = self.varies.max(part.varies);
+        self.varies = self.varies.max(part.varies_once_converted());
         self.collated = match (self.collated, part.collated) {
-            (Collated::Specially, Collated::Specially) => Collated::Unpredictably,
-            (own, other) => own.max(other),
+            (Collated::ByDefault, only) | (only, Collated::ByDefault) => only,
+            _ => Collated::Conflictingly,
         };
         if part.reads.len() > self.reads.len() {
             std::mem::swap(&mut self.reads, &mut part.reads);
         }
         self.reads.extend(part.reads);
+    }
+
+    /// The planner does not compute a conversion that depends on a setting, as that of a date to a time with a zone.
+    pub fn varies_once_converted(&self) -> Varies {
+        let is_plain = |oid| {
+            oids::is_number(oid)
+                || matches!(oid, oids::BOOL | oids::TEXT | oids::VARCHAR | oids::UUID | oids::TIMESTAMPTZ)
+        };
+        if self.of_type.adapts() || self.of_type.known().is_some_and(is_plain) {
+            self.varies
+        } else {
+            self.varies.max(Varies::PerRun)
+        }
     }
 
     pub fn of(of_type: Type, parts: impl IntoIterator<Item = Self>) -> Self {

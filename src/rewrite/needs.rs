@@ -38,6 +38,8 @@ pub enum Need {
     Care,
     /// The statement's only table is filtered in a subquery that is planned by itself, in place of guards.
     FilterFirst,
+    /// Every filtered table gets a fence, if only an empty one, so that what may be computed at its scan is not.
+    FenceAll,
     /// `*` must be spelled out, so merged join columns need a name.
     NameJoins,
     /// The statement looks at which columns in the catalog are dropped.

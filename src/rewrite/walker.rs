@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::facts::{Facts, Part, Read, Varies};
+use super::facts::{Facts, Part, Read, Type, Varies};
 use super::needs::{Extra, Need, Needs};
 use super::parse::{MAX_COLUMNS, MAX_DEPTH, too_deep};
 use super::plan::Findings;
@@ -95,6 +95,11 @@ pub struct Walker<'a> {
     pub named_view: Option<Oid>,
     pub open_constructs: Vec<usize>,
     pub has_outer_join: bool,
+    pub has_grouping_sets: bool,
+    /// The items that have been read and are no tables, so that the planner may put expressions in their place.
+    pub derived_items: HashSet<usize>,
+    /// A condition that can fail reads one of them.
+    pub risks_derived_value: bool,
     pub has_mask: bool,
     /// A condition has only its guard, which is enough as long as the statement has one table.
     pub relies_on_guard: bool,
@@ -134,6 +139,9 @@ impl<'a> Walker<'a> {
             named_view: None,
             open_constructs: Vec::new(),
             has_outer_join: false,
+            has_grouping_sets: false,
+            derived_items: HashSet::new(),
+            risks_derived_value: false,
             has_mask: false,
             relies_on_guard: false,
             item_names: Vec::new(),
@@ -160,6 +168,11 @@ impl<'a> Walker<'a> {
         // Under an outer join the planner computes a mask at the table's scan.
         if self.has_mask && self.has_outer_join {
             self.needs.add(Need::Seal);
+        }
+        // Where a subquery's constant can turn NULL, the planner treats it as a column of the subquery's table.
+        if self.risks_derived_value && (self.has_outer_join || self.has_grouping_sets) {
+            self.needs.add(Need::Seal);
+            self.needs.add(Need::FenceAll);
         }
         // A join could bring another table's hidden row to the guarded one.
         if self.relies_on_guard && self.item_names.len() > 1 {
@@ -256,11 +269,25 @@ impl<'a> Walker<'a> {
         facts
     }
 
-    /// For a value that the planner may compute before it has joined all tables, such as a sort key.
+    /// For a value that the planner may compute before it has joined all tables, such as a table function's.
     pub fn computed_early(&mut self, facts: &Facts) {
         if facts.fallible {
             self.needs.add(Need::Seal);
         }
+    }
+
+    /// For a key of sorting or grouping. The server finds out only then that a row's fields cannot be compared.
+    pub fn compared_early(&mut self, key: &Facts) {
+        let can_fail = !self.compares_safely(key.of_type);
+        self.risks += usize::from(can_fail);
+        if can_fail || key.fallible {
+            self.needs.add(Need::Seal);
+        }
+    }
+
+    pub fn compares_safely(&self, of_type: Type) -> bool {
+        let is_record = |oid| self.catalog.element_type(oid).unwrap_or(oid) == oids::RECORD;
+        of_type.adapts() || of_type.known().is_some_and(|oid| self.catalog.has_equality(oid) && !is_record(oid))
     }
 
     pub fn source(&self, id: usize) -> SqlResult<&Source<'a>> {

@@ -228,6 +228,11 @@ SELECT (n).min FROM (SELECT note::int AS n FROM orders UNION ALL SELECT id FROM 
 SELECT max(n) FROM (SELECT 12 / qty AS n FROM lines UNION ALL SELECT id FROM regions) s GROUP BY ()
 SELECT DISTINCT min(note::int), bool_or(12 / qty > 3) FROM orders ORDER BY min(note::int)
 
+-- Keys and constants that are kept from hidden rows still give the same rows.
+SELECT * FROM (SELECT id, note::int AS k FROM orders) o FULL JOIN (SELECT id + 0 AS k, name FROM regions) r USING (k)
+SELECT * FROM ((SELECT note::int AS k FROM orders) a NATURAL JOIN (SELECT id * 1 AS k FROM regions) b) j JOIN (SELECT 12 / qty AS k FROM lines) c USING (k) FOR SHARE OF c
+SELECT r.id, s.k FROM regions r LEFT JOIN (SELECT '7' AS k, id FROM orders) s USING (id) WHERE coalesce(s.k::int, 7) = 7
+
 -- The server drops a cast to a column's own type.
 SELECT tags FROM orders GROUP BY id, ROLLUP (tags::text[])
 SELECT note FROM orders GROUP BY id, ROLLUP (text(note))

@@ -83,6 +83,8 @@ INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1), (50, 1) ON CONFL
 !INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET note = excluded.note
 
 -- since 17
+MERGE INTO lines l USING (SELECT id, note FROM regions) r ON (l.id, 1) = (r.id, 1) AND l.note::int > 0 AND r.note::int > 1 WHEN NOT MATCHED BY SOURCE THEN UPDATE SET qty = 9 WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN DO NOTHING
+MERGE INTO lines l USING orders o ON l.id = o.note::int + 12 * o.id WHEN NOT MATCHED BY SOURCE THEN DELETE WHEN NOT MATCHED THEN INSERT (id, order_id, qty) VALUES (100 + o.id, o.id, 1)
 MERGE INTO orders o USING regions r ON o.id = r.id WHEN MATCHED THEN UPDATE SET qty = 7 WHEN NOT MATCHED BY SOURCE AND note::int > 2 THEN DELETE RETURNING merge_action(), o.id
 MERGE INTO lines l USING (VALUES (2)) v(id) ON l.id = v.id WHEN NOT MATCHED BY SOURCE THEN UPDATE SET qty = 12 / qty RETURNING *
 MERGE INTO cheap_orders o USING regions r ON number = r.id WHEN MATCHED THEN UPDATE SET note = r.name

@@ -1,5 +1,6 @@
 //! Runs the files under `tests/cases`. A case is one line; indented lines continue it.
 
+use super::generated::{PARALLEL, PLANNERS};
 use super::scenario::same;
 use super::{Scenario, World};
 use crate::support::{Answer, Client, finished, read, rowgate};
@@ -48,6 +49,26 @@ fn reads_match_the_twin() {
         judge.set(settings);
         assert_none(&differences(&cases, |sql| judge.read(sql)));
     }
+}
+
+#[test]
+fn no_error_or_notice_confirms_a_guess_about_a_hidden_row() {
+    let world = World::new(&Scenario::default());
+    let (mut alice, cases) = (world.proxy.connect("alice"), cases("guesses.sql", world.real.version()));
+    let mut differences = Vec::new();
+    for planner in PLANNERS.into_iter().chain([PARALLEL]) {
+        alice.run(&format!("RESET ALL; {planner}"));
+        for case in &cases {
+            let [right, wrong] =
+                [case.clone(), case.replace("'poison'", "'no such note'")].map(|sql| alice.simple(&sql));
+            // Any other error would mean that the case tests nothing.
+            let is_expected = matches!(wrong.code.as_deref(), None | Some("22P02"));
+            if (&right.code, right.kinds.contains('N')) != (&wrong.code, wrong.kinds.contains('N')) || !is_expected {
+                differences.push(format!("{planner}: {case}\n  {} / {}", right.error, wrong.error));
+            }
+        }
+    }
+    assert_none(&differences);
 }
 
 #[test]

@@ -6,18 +6,18 @@ use rand::seq::IndexedRandom;
 
 use super::cases::assert_none;
 use super::generator::Generator;
-use super::scenario::Protocol;
+use super::scenario::{Protocol, same};
 use super::{Scenario, World};
 use crate::support::number_from_environment;
 
-const PLANNERS: [&str; 5] = [
+pub const PLANNERS: [&str; 5] = [
     "",
     "SET enable_hashjoin = off; SET enable_mergejoin = off",
     "SET enable_seqscan = off; SET plan_cache_mode = force_generic_plan",
     "SET enable_nestloop = off; SET enable_hashagg = off",
     "SET enable_hashjoin = off; SET join_collapse_limit = 1; SET enable_material = off; SET enable_memoize = off",
 ];
-const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
+pub const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
     SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
 
 #[test]
@@ -51,4 +51,33 @@ fn generated_statements_match_the_twin_and_native_row_security() {
     differences.sort_by_key(String::len);
     assert_none(&differences);
     assert!(with_rows > total / 4, "only {with_rows} of the statements returned rows");
+}
+
+/// Whether a statement fails on visible rows is up to the plan, so the twin cannot tell. But two guesses that no visible
+/// row meets get the same plan, and must end alike.
+#[test]
+fn generated_guesses_about_hidden_rows_are_not_confirmed() {
+    let (seed, total) =
+        (number_from_environment("ROWGATE_TEST_SEED", 1), number_from_environment("ROWGATE_TEST_CASES", 1_000));
+    let mut generator = Generator::new(StdRng::seed_from_u64(seed));
+    generator.guesses = true;
+    let world = World::new(&Scenario::random(&mut generator.random));
+    let (mut alice, mut differences, mut failures) = (world.proxy.connect("alice"), Vec::new(), 0);
+    for (case, planner) in (0..total).zip(PLANNERS.iter().cycle()) {
+        let mut statements =
+            std::iter::repeat_with(|| if case % 4 == 0 { generator.write() } else { generator.read() });
+        let sql = statements.find(|it| it.contains("'poison'")).unwrap();
+        let [right, wrong] = [sql.clone(), sql.replace("'poison'", "'no such note'")].map(|sql| {
+            let answer = alice.simple(&format!("BEGIN; {planner}; {sql}"));
+            alice.run("ROLLBACK");
+            answer
+        });
+        failures += u64::from(right.code.is_some());
+        if let Err(difference) = same(&sql, &right, &wrong) {
+            differences.push(format!("{planner}: {difference}"));
+        }
+    }
+    differences.sort_by_key(String::len);
+    assert_none(&differences);
+    assert!((total / 10..total * 9 / 10).contains(&failures), "{failures} of the statements failed");
 }

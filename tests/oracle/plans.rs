@@ -16,6 +16,7 @@ CREATE INDEX by_trigram ON docs USING gin (title gin_trgm_ops);
 CREATE INDEX by_tags ON docs USING gin (tags);
 CREATE INDEX by_body ON docs USING gin (body);
 CREATE INDEX by_words ON docs USING gin (words);
+CREATE INDEX by_title_words ON docs USING gin (to_tsvector('simple', title));
 CREATE VIEW listed AS SELECT id, title FROM docs;
 ANALYZE";
 
@@ -32,7 +33,7 @@ fn indexes_are_kept() {
     let database = Database::new(SCHEMA);
     let proxy = Proxy::start(&database, POLICY, &[]);
     let mut alice = proxy.connect("alice");
-    let cases: [(&str, &[&str], &str); 19] = [
+    let cases: [(&str, &[&str], &str); 21] = [
         ("SELECT * FROM docs WHERE id = 7", &[], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = $1", &["7"], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = ANY ($1)", &["{7,8}"], "docs_pkey"),
@@ -52,6 +53,8 @@ fn indexes_are_kept() {
         ("SELECT * FROM docs WHERE body @> '{\"n\": 7}'", &[], "by_body"),
         ("SELECT * FROM docs WHERE words @@ to_tsquery('simple', 'w7')", &[], "by_words"),
         ("SELECT * FROM docs WHERE words @@ plainto_tsquery($1)", &["w7"], "by_words"),
+        ("SELECT * FROM docs WHERE to_tsvector('simple', title) @@ to_tsquery($1)", &["w7"], "by_title_words"),
+        ("SELECT * FROM docs WHERE at > '2100-01-01'::date + 1", &[], "by_time"),
     ];
     for (sql, values, index) in cases {
         for beside in ["", " AND title::int > 0"] {

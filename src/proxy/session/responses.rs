@@ -73,7 +73,11 @@ impl Session {
             b'N' => {
                 let (report, is_own) =
                     (Report::read(body)?, self.replies.front().is_some_and(|it| it.shown == Shown::Nothing));
-                if !is_own || report.text(b'C') != sqlstate::NO_ACTIVE_SQL_TRANSACTION {
+                let code = report.text(b'C');
+                // `to_tsvector` may run before the policy, and would tell of a long word in a hidden row.
+                let may_tell = code == sqlstate::PROGRAM_LIMIT_EXCEEDED
+                    && !self.standing.as_ref().is_some_and(|it| it.access.is_sysadmin());
+                if !may_tell && (!is_own || code != sqlstate::NO_ACTIVE_SQL_TRANSACTION) {
                     filtered_report(report, None, self.encoding()).write(&mut self.to_client, tag);
                 }
                 return Ok(false);

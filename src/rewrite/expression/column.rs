@@ -199,6 +199,9 @@ impl Walker<'_> {
         let item = self.item(at)?;
         let id = column.owner.as_ref().map_or(item.id, |it| it.id);
         let own = item.source;
+        if item.relation.is_none_or(|it| it.view.is_some()) {
+            self.derived_items.insert(id);
+        }
         if column.name == "attisdropped" {
             self.needs.add(Need::DroppedColumns);
         }

@@ -92,7 +92,7 @@ impl Walker<'_> {
         let mut parts = arguments(self)?;
         parts.push(self.optional(&mut aggregate.agg_filter)?);
         for key in self.sort_keys(&mut aggregate.agg_order)? {
-            self.computed_early(&key);
+            self.compared_early(&key);
         }
         match &mut aggregate.over {
             Some(window) => self.window(window)?,

@@ -6,11 +6,11 @@ use super::{safe_list, unknown_kind};
 use crate::catalog::{Function, FunctionKind, Oid, TypeKind, Volatility, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::build::{self, HANDLED};
-use crate::rewrite::facts::{Collated, Facts, Origin, Type, Varies};
+use crate::rewrite::facts::{Cell, Collated, Facts, Origin, Part, Type, Varies};
 use crate::rewrite::walker::{Author, Walker};
 
-/// Aggregates that fail on no input.
-const COUNTING: [&str; 6] = ["count", "min", "max", "bool_and", "bool_or", "every"];
+/// Aggregates that only compare.
+pub const EXTREMES: [&str; 5] = ["min", "max", "bool_and", "bool_or", "every"];
 
 impl<'a> Walker<'a> {
     pub fn function(&mut self, call: &mut pb::FuncCall) -> SqlResult<(Facts, Option<Node>)> {
@@ -37,12 +37,16 @@ impl<'a> Walker<'a> {
         if call.agg_distinct {
             keys.extend(arguments.iter().cloned());
         }
-        keys.iter().for_each(|key| self.computed_early(key));
+        keys.iter().for_each(|key| self.compared_early(key));
         if let Some(window) = &mut call.over {
             self.window(window)?;
         }
         let failing = arguments.first().filter(|it| is_aggregate && it.fallible && call.agg_filter.is_none()).cloned();
         let (mut facts, functions) = self.resolved_call(call, arguments)?;
+        if call.agg_distinct || !call.agg_order.is_empty() {
+            // The rows may be sorted by the arguments as the aggregate converts them.
+            self.computed_early(&facts);
+        }
         if let Some(argument) = failing {
             self.guard_aggregate(call, &functions, &argument)?;
         }
@@ -150,15 +154,17 @@ impl<'a> Walker<'a> {
         let is_safe = !possible.is_empty()
             && possible.iter().all(|it| match it.name.name.as_str() {
                 _ if !it.is_builtin() => false,
-                name if it.kind == FunctionKind::Aggregate => COUNTING.contains(&name),
+                "count" => true,
+                name if it.kind == FunctionKind::Aggregate => {
+                    EXTREMES.contains(&name) && types.iter().all(|it| self.compares_safely(*it))
+                }
                 "now" | "statement_timestamp" | "transaction_timestamp" | "row_number" | "rank" | "dense_rank" => true,
                 "unnest" => types.iter().all(|it| it.known().is_some()),
-                // An index on this expression has computed it for every row.
                 "to_tsvector" => {
                     types.len() == 2
                         && are_constant(1)
-                        && types.last().is_some_and(is_text)
                         && call.args.last().is_some_and(|it| matches!(it.node, Some(NodeEnum::ColumnRef(_))))
+                        && arguments.last().is_some_and(|it| self.has_text_search_index(it))
                 }
                 _ => safe_list::is_safe_text_function(it) && matches!(types.as_slice(), [only] if is_text(only)),
             });
@@ -166,7 +172,14 @@ impl<'a> Walker<'a> {
         let volatility = possible
             .iter()
             .map(|it| {
-                if it.returns_set || it.kind != FunctionKind::Function {
+                // The planner computes none of these, nor a conversion to such a parameter.
+                let is_late =
+                    |oid: &Oid| *oid == oids::REGCLASS || self.catalog.type_kind(*oid) == Some(TypeKind::Domain);
+                if it.returns_set
+                    || it.returns == oids::RECORD
+                    || it.kind != FunctionKind::Function
+                    || it.arguments.iter().any(is_late)
+                {
                     it.volatility.max(Volatility::Stable)
                 } else {
                     it.volatility
@@ -175,6 +188,24 @@ impl<'a> Walker<'a> {
             .max();
         facts.varies = facts.varies.max(volatility.unwrap_or(Volatility::Stable).into());
         if is_safe && facts.collated < Collated::Unpredictably { facts } else { self.risky(facts) }
+    }
+
+    /// Then `to_tsvector` has been computed for every row, and no text is too long for it.
+    fn has_text_search_index(&self, column: &Facts) -> bool {
+        let is_stored =
+            column.items().all(|it| !matches!(it.from, Origin::Item(id) if self.derived_items.contains(&id)));
+        let Some(Cell { source, part: Part::Column(position) }) = column.cells(0).next().filter(|_| is_stored) else {
+            return false;
+        };
+        let Ok(relation) = self.source(source).map(|it| it.relation) else { return false };
+        let is_on_column = |key: &String| {
+            let argument = key.strip_prefix("to_tsvector(").and_then(|it| it.strip_suffix(')')?.split_once(", "));
+            let name = argument.map(|(_, it)| it.trim_end_matches("::text").trim_matches('"'));
+            name.is_some() && name == relation.columns.get(position).map(|it| it.name.as_str())
+        };
+        self.catalog.family(relation).iter().all(|table| {
+            table.indexes.iter().flatten().any(|index| !index.is_partial && index.keys.iter().any(is_on_column))
+        })
     }
 
     /// Works out the common polymorphic results, and no others.
@@ -239,7 +270,7 @@ impl<'a> Walker<'a> {
         self.snippets.quote(&mut window.name);
         let mut keys = self.each(&mut window.partition_clause)?;
         keys.extend(self.sort_keys(&mut window.order_clause)?);
-        keys.iter().for_each(|key| self.computed_early(key));
+        keys.iter().for_each(|key| self.compared_early(key));
         for offset in [&mut window.start_offset, &mut window.end_offset].into_iter().filter(|it| it.is_some()) {
             self.optional(offset)?;
             self.risks += 1;

@@ -13,6 +13,7 @@ mod subquery;
 use pg_query::protobuf::{self as pb, a_const::Val};
 use pg_query::{Node, NodeEnum};
 
+pub use function::EXTREMES;
 pub use operator::Comparison;
 pub use output_name::output_name;
 pub use safe_list::is_safe_pattern;
@@ -189,7 +190,7 @@ impl Walker<'_> {
 
     fn case(&mut self, case: &mut pb::CaseExpr) -> SqlResult<Facts> {
         let subject = case.arg.as_mut().map(|it| self.expression(it)).transpose()?;
-        let (mut conditions, mut results) = (Facts::default(), Vec::new());
+        let (mut conditions, mut results) = (Facts::typed(oids::BOOL), Vec::new());
         for branch in &mut case.args {
             let Some(NodeEnum::CaseWhen(branch)) = &mut branch.node else { return Err(unknown_kind(branch)) };
             let condition = self.optional(&mut branch.expr)?;

@@ -80,7 +80,7 @@ impl<'a> Walker<'a> {
         };
         let mut facts = Facts::typed(oids::BOOL);
         let mut is_safe = true;
-        let mut seen: Vec<(Type, bool)> = Vec::new();
+        let mut seen: Vec<(Type, bool, Collated)> = Vec::new();
         for right in &rights {
             let of_type = match (kind, right.of_type) {
                 (Kind::AexprOpAny | Kind::AexprOpAll, Type::Known(array)) => {
@@ -92,6 +92,7 @@ impl<'a> Walker<'a> {
             let item_kind = (
                 if let Type::Parameter(_) = of_type { Type::Parameter(0) } else { of_type },
                 right.varies == Varies::Never,
+                right.collated,
             );
             if let Some(oid) = left.as_ref().and_then(|it| it.of_type.known()).filter(|_| seen.contains(&item_kind)) {
                 self.assume(of_type, oid);
@@ -131,10 +132,18 @@ impl<'a> Walker<'a> {
         is_safe &= kind != Kind::AexprIn
             || !operands.iter().skip(1).any(|it| matches!(it.of_type, Type::Known(oids::FLOAT4 | oids::FLOAT8)))
             || seen.len() == 1;
+        // Mixed dates and timestamps are converted too, which the comparison of each alone does not show.
+        is_safe &= kind != Kind::AexprIn || self.converts_list_safely(&operands);
         if facts.of_type == Type::Known(oids::BOOL) {
             facts.collated = Collated::ByDefault;
         }
         Ok(Comparison { facts: if is_safe { facts } else { self.risky(facts) }, operands, is_safe })
+    }
+
+    fn converts_list_safely(&self, operands: &[Facts]) -> bool {
+        let mut types = operands.iter().filter_map(|it| Some(self.catalog.base_type(it.of_type.known()?)));
+        let Some(first) = types.next() else { return true };
+        types.all(|it| it == first || ![it, first].iter().any(|it| matches!(*it, oids::DATE | oids::TIMESTAMP)))
     }
 
     /// A comparison that the SQL implies without naming an operator, as USING does.
@@ -235,8 +244,8 @@ impl<'a> Walker<'a> {
                 // Arrays compare their elements, which may have no way to compare.
                 Type::Known(oid) if is_polymorphic => converts_safely &= self.catalog.has_equality(oid),
                 Type::Known(oid) => {
-                    converts_safely &=
-                        operand.varies == Varies::Never || safe_list::is_safe_cast(self.catalog, oid, parameter)
+                    converts_safely &= operand.varies_once_converted() == Varies::Never
+                        || safe_list::is_safe_cast(self.catalog, oid, parameter)
                 }
                 adapting if is_polymorphic => {
                     other.of_type.known().into_iter().for_each(|oid| self.assume(adapting, oid))
@@ -246,7 +255,8 @@ impl<'a> Walker<'a> {
             }
         }
         let collated = left.collated.max(right.collated);
-        converts_safely &= left.collated.min(right.collated) == Collated::ByDefault;
+        converts_safely &=
+            left.collated.min(right.collated) == Collated::ByDefault && collated < Collated::Conflictingly;
         verdict.is_safe = converts_safely
             && safe_list::is_safe_operator(function)
             && (collated < Collated::Unpredictably || function.name.name != "starts_with");

@@ -56,8 +56,9 @@ impl Walker<'_> {
             }
         }
         let must_not_join = !is_safe || columns.iter().any(|it| it.facts.fallible);
-        if kind == Kind::AnySublink && !must_not_join && facts.reads.is_empty() && tested.iter().all(|it| !it.fallible)
-        {
+        // A test of another level's column stays a subplan, which may run at that column's scan.
+        let is_plain = |it: &Facts| !it.fallible && it.items().all(|read| read.level == self.level_number());
+        if kind == Kind::AnySublink && !must_not_join && facts.reads.is_empty() && tested.iter().all(is_plain) {
             link.location = JOINS_SAFELY;
         }
         tested.into_iter().for_each(|it| facts.absorb(it));
@@ -102,8 +103,10 @@ impl Walker<'_> {
         let Some(NodeEnum::ResTarget(target)) = select.target_list.first().and_then(|it| it.node.as_ref()) else {
             return Ok(false);
         };
-        let is_ungrouped =
-            select.group_clause.is_empty() && select.sort_clause.is_empty() && select.distinct_clause.is_empty();
+        // A set-returning function in any of these makes more rows.
+        let is_ungrouped = [&select.group_clause, &select.sort_clause, &select.distinct_clause, &select.window_clause]
+            .iter()
+            .all(|it| it.is_empty());
         match target.val.as_ref().and_then(|it| it.node.as_ref()) {
             // An aggregate of an outer query's column is no aggregate here, but then the outer query groups first.
             Some(NodeEnum::FuncCall(call)) if is_ungrouped => self.is_aggregate(call),

@@ -207,6 +207,7 @@ impl Walker<'_> {
         };
         let facts = match &mut key.node {
             Some(NodeEnum::GroupingSet(set)) => {
+                self.has_grouping_sets = true;
                 return set
                     .content
                     .iter_mut()
@@ -218,7 +219,7 @@ impl Walker<'_> {
             _ if is_input => self.expression(key)?,
             _ => self.result_key(key, columns)?,
         };
-        self.computed_early(&facts);
+        self.compared_early(&facts);
         Ok(())
     }
 

@@ -69,7 +69,7 @@ impl Walker<'_> {
     }
 
     /// Takes the joined columns out of both sides.
-    fn merge_columns(&mut self, join: &pb::JoinExpr, left: &mut Side, right: &mut Side) -> SqlResult<Vec<Column>> {
+    fn merge_columns(&mut self, join: &mut pb::JoinExpr, left: &mut Side, right: &mut Side) -> SqlResult<Vec<Column>> {
         let mut names: Vec<String> = build::as_words(&join.using_clause).into_iter().map(str::to_owned).collect();
         if join.is_natural {
             if left.iter().chain(&*right).any(|(_, it)| it.is_wildcard) {
@@ -87,7 +87,7 @@ impl Walker<'_> {
             let ((left_at, left), (right_at, right)) = (take(left, &name, "left")?, take(right, &name, "right")?);
             let (left_facts, right_facts) = (self.read(left_at, &left)?, self.read(right_at, &right)?);
             let comparison = self.implied_comparison("=", left_facts.clone(), right_facts.clone())?;
-            self.fence_join_key(&comparison)?;
+            self.guard_join_key(join, &name, &comparison, [left_facts.fallible, right_facts.fallible])?;
             let is_same_type = left_facts.of_type == right_facts.of_type;
             let omitted = left_facts.omitted && right_facts.omitted;
             let facts = Facts { omitted, ..self.one_of(vec![left_facts, right_facts]) };

@@ -135,7 +135,7 @@ impl Walker<'_> {
                 Some(_) => keys.push(self.result_key(key, columns)?),
             }
         }
-        keys.iter().for_each(|key| self.computed_early(key));
+        keys.iter().for_each(|key| self.compared_early(key));
         Ok(())
     }
 
@@ -225,7 +225,7 @@ impl Walker<'_> {
             }
         }
         if !(select.all && select.op() == SetOperation::SetopUnion) {
-            columns.iter().for_each(|it| self.computed_early(&it.facts));
+            columns.iter().for_each(|it| self.compared_early(&it.facts));
         }
         Ok(columns)
     }

@@ -94,7 +94,7 @@ impl<'a> Walker<'a> {
             (select.limit_offset, select.limit_option) =
                 (build::boxed(self.snippets.add("0")), pb::LimitOption::Count.into());
         }
-        if !fenced.is_empty() {
+        if !fenced.is_empty() || filters && self.needs.has(Need::FenceAll) {
             select = self.behind_fence(select, &outputs, &fenced);
         }
 

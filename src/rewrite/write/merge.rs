@@ -36,7 +36,11 @@ impl<'a> Walker<'a> {
         self.listed_item(merge.source_relation.get_or_insert_default(), &Locks::default())?;
         let source = self.level().items.clone();
         self.add_item(target.item.clone())?;
-        self.condition(&mut merge.join_condition, Clause::OuterJoin)?;
+        self.has_outer_join = true;
+        let keeps_target = clauses.iter().any(|it| it.match_kind() == MergeMatchKind::MergeWhenNotMatchedBySource)
+            && self.source(target.source)?.filters;
+        let clause = if keeps_target { Clause::KeptTarget(target.source) } else { Clause::OuterJoin };
+        self.condition(&mut merge.join_condition, clause)?;
         let mut conjuncts = build::conjuncts(merge.join_condition.take());
         conjuncts.extend(self.reach_conditions(&target, Form::Filter)?);
         merge.join_condition = build::and(conjuncts);

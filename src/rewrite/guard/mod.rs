@@ -1,21 +1,25 @@
 //! Keeps a condition that can fail from meeting a hidden row. `docs/architecture.md` has the reasoning.
 
+mod implied;
+mod kept_target;
+
 use pg_query::protobuf::{self as pb, BoolTestType, NullTestType};
 use pg_query::{Node, NodeEnum};
 
-use super::build::{self, Slot};
-use super::expression::Comparison;
-use super::facts::{Cell, Facts, Varies};
-use super::needs::{Extra, Need, SourceNeed};
-use super::walker::{Author, SourceKind, Walker};
-use crate::catalog::{Function, FunctionKind};
 use crate::error::{SqlError, SqlResult};
+use crate::rewrite::build::{self, Slot};
+use crate::rewrite::expression::Comparison;
+use crate::rewrite::facts::{Cell, Facts, Origin, Read, Varies};
+use crate::rewrite::needs::{Extra, Need, SourceNeed};
+use crate::rewrite::walker::{Author, SourceKind, Walker};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Clause {
     /// WHERE, or an inner join's ON. The planner applies each part as early as it can.
     Filter,
     OuterJoin,
+    /// An outer join that keeps the hidden rows of this write target.
+    KeptTarget(usize),
 }
 
 impl Walker<'_> {
@@ -32,16 +36,24 @@ impl Walker<'_> {
 
     fn conjunct(&mut self, mut node: Node, clause: Clause, rehearsals: &mut Vec<Node>) -> SqlResult<Node> {
         let copies = self.copied_operands;
-        let place = super::walker::Place { is_output: false, ..self.place };
+        let place = crate::rewrite::walker::Place { is_output: false, ..self.place };
         let comparison = self.at(place, |walker| walker.operator_expression(&mut node))?;
         let facts = &comparison.facts;
+        if let Clause::KeptTarget(target) = clause
+            && facts.varies != Varies::PerCall
+        {
+            self.note_derived_values(facts);
+            return self.guard_kept_target(node, &comparison, target);
+        }
         if self.author == Author::Policy || !facts.fallible || !self.needs.has(Need::Care) {
             return Ok(node);
         }
+        self.note_derived_values(facts);
         if facts.varies == Varies::PerCall {
             return self.guard_from_all_rows(node);
         }
-        let can_rehearse = clause == Clause::Filter && self.copied_operands == copies && self.can_rehearse(&comparison);
+        let can_copy = self.copied_operands == copies && self.can_rehearse(&comparison);
+        let can_rehearse = clause == Clause::Filter && can_copy;
         let sides = links_items(&comparison);
         // A rehearsal of operands that read no row runs before any table is read.
         let runs_first = comparison.is_safe && can_rehearse && sides == Some(false);
@@ -59,18 +71,24 @@ impl Walker<'_> {
         if comparison.is_safe && can_rehearse && sides.is_some() {
             return self.rehearse(node, &comparison, rehearsals);
         }
-        if sides == Some(true) && is_equality(&node) && self.fence(facts)? {
-            if clause == Clause::Filter
-                && self.copied_operands == copies
-                && comparison.operands.iter().any(|it| it.fallible)
-            {
-                return self.rehearse(node, &comparison, rehearsals);
-            }
-            return Ok(node);
+        // An equality is copied to every column that is equal to one of its sides, unless it is inside a CASE. That
+        // goes for an outer join too, which the planner may turn into an inner one.
+        let is_key = sides.is_some() && is_equality(&node);
+        let spreads_risk = is_key && comparison.operands.iter().any(|it| it.fallible);
+        let may_stay_open = is_key
+            && (can_copy || !spreads_risk)
+            && if sides == Some(true) { self.fence(facts)? } else { facts.cells(0).next().is_none() };
+        if may_stay_open {
+            return if spreads_risk { self.rehearse(node, &comparison, rehearsals) } else { Ok(node) };
         }
-        // An equality is copied to every column that is equal to one of its sides, unless it is inside a CASE.
-        let must_wrap = sides.is_some() && comparison.is_safe;
+        let must_wrap = sides.is_some() && comparison.is_safe || spreads_risk;
         self.guard(node, facts, must_wrap)
+    }
+
+    /// Where the value is a constant, it has no cell to show at which table's scan it may be computed.
+    fn note_derived_values(&mut self, facts: &Facts) {
+        let is_derived = |read: &Read| matches!(read.from, Origin::Item(id) if self.derived_items.contains(&id));
+        self.risks_derived_value |= facts.fallible && facts.reads.iter().any(is_derived);
     }
 
     pub fn place_is_top(&self) -> bool {
@@ -109,7 +127,7 @@ impl Walker<'_> {
         let by_item = copies.len() == 2 && comparison.operands.len() == 2;
         // A function takes at most 100 arguments.
         for arguments in copies.chunks(if by_item { 1 } else { 100 }) {
-            rehearsals.push(build::null_test(build::call("num_nulls", arguments.to_vec()), NullTestType::IsNotNull));
+            rehearsals.push(rehearsal(arguments.to_vec()));
         }
         Ok(node)
     }
@@ -184,41 +202,11 @@ impl Walker<'_> {
         }
         Ok(!is_target)
     }
+}
 
-    /// To read `min` and its like off an index, the planner makes up the condition `argument IS NOT NULL`, which
-    /// would have no guard. It does not for an aggregate with a FILTER.
-    pub fn guard_aggregate(
-        &mut self,
-        call: &mut pb::FuncCall,
-        possible: &[&Function],
-        argument: &Facts,
-    ) -> SqlResult<()> {
-        if self.author == Author::Policy || !possible.iter().any(|it| may_use_index(it)) || !self.needs.has(Need::Care)
-        {
-            return Ok(());
-        }
-        if possible.iter().all(|it| it.kind == FunctionKind::Aggregate) {
-            call.agg_filter = build::boxed(build::boolean(true));
-            return Ok(());
-        }
-        self.fence(argument).map(drop)
-    }
-
-    /// The same for `(argument).min`, which leaves no place for a FILTER.
-    pub fn guard_field_call(&mut self, name: &str, argument: &Facts) -> SqlResult<()> {
-        if argument.fallible && self.author != Author::Policy && self.visible_functions(None, name).any(may_use_index) {
-            self.fence(argument)?;
-        }
-        Ok(())
-    }
-
-    /// USING leaves no place for a guard.
-    pub fn fence_join_key(&mut self, comparison: &Facts) -> SqlResult<()> {
-        if comparison.fallible && self.author != Author::Policy {
-            self.fence(comparison)?;
-        }
-        Ok(())
-    }
+/// A condition that computes the values, and always holds.
+fn rehearsal(values: Vec<Node>) -> Node {
+    build::null_test(build::call("num_nulls", values), NullTestType::IsNotNull)
 }
 
 /// Some if each operand that can fail reads other items than the rest do, and the rest read some.
@@ -232,12 +220,6 @@ fn links_items(comparison: &Comparison) -> Option<bool> {
     (is_disjoint && has_key).then_some(left_reads && right_reads)
 }
 
-/// The database's own aggregates may have a sort operator too.
-fn may_use_index(function: &Function) -> bool {
-    let is_extreme = matches!(function.name.name.as_str(), "min" | "max" | "bool_and" | "bool_or" | "every");
-    function.kind == FunctionKind::Aggregate && (is_extreme || !function.is_builtin())
-}
-
 fn is_equality(node: &Node) -> bool {
     matches!(&node.node, Some(NodeEnum::AExpr(it)) if it.kind() == pb::AExprKind::AexprOp && build::as_words(&it.name).last() == Some(&"="))
 }
@@ -245,5 +227,5 @@ fn is_equality(node: &Node) -> bool {
 /// `column IN (SELECT ...)`, where only the subquery can fail and it reads nothing from outside. It becomes a
 /// join, whose sides are each filtered before they meet.
 fn is_plain_membership(node: &Node) -> bool {
-    matches!(&node.node, Some(NodeEnum::SubLink(link)) if link.location == super::expression::JOINS_SAFELY)
+    matches!(&node.node, Some(NodeEnum::SubLink(link)) if link.location == crate::rewrite::expression::JOINS_SAFELY)
 }

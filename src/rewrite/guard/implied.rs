@@ -1,0 +1,82 @@
+//! Conditions that the statement does not spell out, and so has no place to guard.
+
+use pg_query::protobuf as pb;
+use pg_query::{Node, NodeEnum};
+
+use super::rehearsal;
+use crate::catalog::{Function, FunctionKind};
+use crate::error::SqlResult;
+use crate::rewrite::build;
+use crate::rewrite::expression::EXTREMES;
+use crate::rewrite::facts::Facts;
+use crate::rewrite::needs::Need;
+use crate::rewrite::walker::{Author, Walker};
+
+impl Walker<'_> {
+    /// To read `min` and its like off an index, the planner makes up the condition `argument IS NOT NULL`, which
+    /// would have no guard. It does not for an aggregate with a FILTER.
+    pub fn guard_aggregate(
+        &mut self,
+        call: &mut pb::FuncCall,
+        possible: &[&Function],
+        argument: &Facts,
+    ) -> SqlResult<()> {
+        if self.author == Author::Policy || !possible.iter().any(|it| may_use_index(it)) || !self.needs.has(Need::Care)
+        {
+            return Ok(());
+        }
+        if possible.iter().all(|it| it.kind == FunctionKind::Aggregate) {
+            call.agg_filter = build::boxed(build::boolean(true));
+            return Ok(());
+        }
+        self.fence(argument).map(drop)
+    }
+
+    /// The same for `(argument).min`, which leaves no place for a FILTER.
+    pub fn guard_field_call(&mut self, name: &str, argument: &Facts) -> SqlResult<()> {
+        if argument.fallible && self.author != Author::Policy && self.visible_functions(None, name).any(may_use_index) {
+            self.fence(argument)?;
+        }
+        Ok(())
+    }
+
+    /// For one column of USING.
+    pub fn guard_join_key(
+        &mut self,
+        join: &mut pb::JoinExpr,
+        name: &str,
+        comparison: &Facts,
+        can_fail: [bool; 2],
+    ) -> SqlResult<()> {
+        if !comparison.fallible || self.author == Author::Policy {
+            return Ok(());
+        }
+        self.note_derived_values(comparison);
+        self.fence(comparison)?;
+        for (side, _) in [&mut join.larg, &mut join.rarg].into_iter().zip(can_fail).filter(|(_, can_fail)| *can_fail) {
+            if self.needs.has(Need::Care) {
+                *side = build::boxed(self.rehearsed_on(*side.take().unwrap_or_default(), name));
+            }
+        }
+        Ok(())
+    }
+
+    /// A join to one row of no columns, for the sake of its ON.
+    fn rehearsed_on(&mut self, item: Node, column: &str) -> Node {
+        self.copied_operands += 1;
+        let alias = build::alias(&self.made_up(format!("rehearsal{}", self.copied_operands)), Vec::new());
+        build::node(NodeEnum::JoinExpr(Box::new(pb::JoinExpr {
+            jointype: pb::JoinType::JoinInner.into(),
+            larg: build::boxed(item),
+            rarg: build::boxed(build::derived(build::query(build::select(Vec::new(), Vec::new())), alias, false)),
+            quals: build::boxed(rehearsal(vec![build::column(&[column])])),
+            ..Default::default()
+        })))
+    }
+}
+
+/// The database's own aggregates may have a sort operator too.
+fn may_use_index(function: &Function) -> bool {
+    let is_extreme = EXTREMES.contains(&function.name.name.as_str());
+    function.kind == FunctionKind::Aggregate && (is_extreme || !function.is_builtin())
+}
