@@ -6,6 +6,7 @@ use rand::seq::IndexedRandom;
 
 use super::cases::assert_none;
 use super::generator::Generator;
+use super::guesses::{GUESS, Guesser};
 use super::scenario::{Protocol, same};
 use super::{Scenario, World};
 use crate::support::number_from_environment;
@@ -59,20 +60,17 @@ fn generated_statements_match_the_twin_and_native_row_security() {
 fn generated_guesses_about_hidden_rows_are_not_confirmed() {
     let (seed, total) =
         (number_from_environment("ROWGATE_TEST_SEED", 1), number_from_environment("ROWGATE_TEST_CASES", 1_000));
-    let mut generator = Generator::new(StdRng::seed_from_u64(seed));
-    generator.guesses = true;
-    let world = World::new(&Scenario::random(&mut generator.random));
+    let mut guesser = Guesser(StdRng::seed_from_u64(seed));
+    let world = World::new(&Scenario::random(&mut guesser.0));
     let (mut alice, mut differences, mut failures) = (world.proxy.connect("alice"), Vec::new(), 0);
-    for (case, planner) in (0..total).zip(PLANNERS.iter().cycle()) {
-        let mut statements =
-            std::iter::repeat_with(|| if case % 4 == 0 { generator.write() } else { generator.read() });
-        let sql = statements.find(|it| it.contains("'poison'")).unwrap();
-        let [right, wrong] = [sql.clone(), sql.replace("'poison'", "'no such note'")].map(|sql| {
+    for (_, planner) in (0..total).zip(PLANNERS.iter().cycle()) {
+        let sql = guesser.statement();
+        let [right, wrong] = [sql.clone(), sql.replace(GUESS, "'no such note'")].map(|sql| {
             let answer = alice.simple(&format!("BEGIN; {planner}; {sql}"));
             alice.run("ROLLBACK");
             answer
         });
-        failures += u64::from(right.code.is_some());
+        failures += u64::from(right.code.as_deref() == Some("22P02"));
         if let Err(difference) = same(&sql, &right, &wrong) {
             differences.push(format!("{planner}: {difference}"));
         }

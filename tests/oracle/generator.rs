@@ -17,15 +17,13 @@ type Item = (String, &'static str);
 
 pub struct Generator {
     pub random: StdRng,
-    /// Adds conditions that only hidden rows meet, and values that fail on every row.
-    pub guesses: bool,
     names: usize,
     ctes: Vec<String>,
 }
 
 impl Generator {
     pub fn new(random: StdRng) -> Self {
-        Self { random, guesses: false, names: 0, ctes: Vec::new() }
+        Self { random, names: 0, ctes: Vec::new() }
     }
 
     fn below(&mut self, count: usize) -> usize {
@@ -48,10 +46,6 @@ impl Generator {
 
     fn number(&mut self, scope: &[Item], depth: usize) -> String {
         let (name, _) = self.pick(scope);
-        if self.guesses && self.random.random_bool(0.15) {
-            let failing = format!("({} / 0)", self.key(scope));
-            return self.pick(&[&failing, &failing, "now()::text::int", "(SELECT id FROM regions)"]).to_owned();
-        }
         match self.below(if depth == 0 { 6 } else { 9 }) {
             0..=2 => self.key(scope),
             3 => format!("{name}.note::int"),
@@ -71,11 +65,6 @@ impl Generator {
     }
 
     fn condition(&mut self, scope: &[Item], depth: usize) -> String {
-        if self.guesses && self.random.random_bool(0.4) {
-            let guess = format!("lower({}.note) = 'poison'", self.pick(scope).0);
-            let rest = self.condition(scope, depth);
-            return self.pick(&[format!("({guess} AND {rest})"), format!("CASE WHEN {guess} THEN {rest} END"), guess]);
-        }
         match self.below(if depth == 0 { 7 } else { 13 }) {
             0..=2 => format!(
                 "{} {} {}",
@@ -143,13 +132,7 @@ impl Generator {
             let (right, item) = self.item(if may_see_left { &items } else { &[] }, depth);
             let own = [item.clone()];
             let sides = [&items[..], &own].map(|side| {
-                if self.random.random_bool(0.25) {
-                    format!("{}.note::int", self.pick(side).0)
-                } else if self.guesses && self.random.random_bool(0.15) {
-                    format!("{} / 0", self.key(side))
-                } else {
-                    self.key(side)
-                }
+                if self.random.random_bool(0.25) { format!("{}.note::int", self.pick(side).0) } else { self.key(side) }
             });
             items.push(item);
             let more = if self.random.random_bool(0.4) {

@@ -3,6 +3,7 @@
 mod cases;
 mod generated;
 mod generator;
+mod guesses;
 mod plans;
 mod scenario;
 
