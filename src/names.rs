@@ -34,22 +34,22 @@ impl NamePart {
 /// Splits `a."b.c"` or `a, "b c"`. None if a quote is left open or a part is missing.
 pub fn split_names(text: &str, separator: char) -> Option<Vec<NamePart>> {
     let mut parts = Vec::new();
-    let mut rest = text.trim();
+    let mut rest = text.trim_ascii();
     while !rest.is_empty() {
         let (part, after) = match rest.strip_prefix('"') {
             Some(inside) => quoted_part(inside)?,
             None => {
                 let (text, after) = rest.split_at(rest.find(separator).unwrap_or(rest.len()));
-                let text = Some(text.trim_end()).filter(|text| !text.is_empty())?;
+                let text = Some(text.trim_ascii_end()).filter(|text| !text.is_empty())?;
                 (NamePart { text: text.to_owned(), quoted: false }, after)
             }
         };
         parts.push(part);
-        let after = after.trim_start();
+        let after = after.trim_ascii_start();
         if after.is_empty() {
             break;
         }
-        rest = Some(after.strip_prefix(separator)?.trim_start()).filter(|rest| !rest.is_empty())?;
+        rest = Some(after.strip_prefix(separator)?.trim_ascii_start()).filter(|rest| !rest.is_empty())?;
     }
     Some(parts)
 }

@@ -22,7 +22,7 @@ pub use identity::{Claims, Identity, Requested};
 pub use object::{Object, rights_named};
 pub use predicate::{Predicate, Restriction};
 pub use rules::{Members, Rules};
-pub use settings::boolean;
+pub use settings::{READING, boolean};
 pub use table::{FieldAccess, TableAccess};
 
 use crate::catalog::Relation;

@@ -17,6 +17,10 @@ const CLOSED: [&str; 6] = [
 const PINNED: [(&str, bool); 3] =
     [("standard_conforming_strings", true), ("array_nulls", true), ("transform_null_equals", false)];
 
+/// The server reads a prepared statement's literals and names by these.
+pub const READING: [&str; 7] =
+    ["timezone", "timezone_abbreviations", "datestyle", "intervalstyle", "lc_monetary", "xmloption", "search_path"];
+
 impl Access {
     /// Whether the proxy can do without knowing the setting's value.
     pub fn is_harmless_setting(&self, name: &str) -> bool {
@@ -35,6 +39,8 @@ impl Access {
         }
         match self.rules.catalog.snapshot.settings.get(name) {
             _ if CLOSED.contains(&name) => Err(denied()),
+            // Versions differ on whether it is a space.
+            _ if name == "search_path" && value.contains('\x0b') => Err(denied()),
             Some(true) => Ok(()),
             Some(false) => Err(denied()),
             None if name.contains('.') || name == "seed" => Ok(()),

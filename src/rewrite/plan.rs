@@ -44,6 +44,8 @@ pub struct Findings {
     pub is_one_off: bool,
     /// The server takes no parameters in this kind of statement.
     pub is_utility: bool,
+    /// It calls a procedure, which can end the transaction.
+    pub may_commit: bool,
     /// Indenting it would lose the quotes of a name.
     pub(super) stays_compact: bool,
 }

@@ -9,6 +9,7 @@ mod limits;
 mod observing;
 mod operation;
 mod pooling;
+mod portals;
 mod protocol;
 mod scale_out;
 mod state;

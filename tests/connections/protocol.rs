@@ -169,79 +169,9 @@ fn details_that_print_rows_are_filtered_at_commit_too() {
 }
 
 #[test]
-fn a_portal_runs_only_through_the_checks_of_execute() {
-    let (_database, proxy) = start(&[]);
-    let mut alice = proxy.connect("alice");
-    let long = "a".repeat(63);
-    for (portal, ways, expected) in [
-        ("p".to_owned(), vec![query("FETCH ALL FROM p")], "0A000"),
-        (format!("{long}1"), vec![], "0A000"),
-        ("é".to_owned(), vec![], "0A000"),
-        (long.clone(), vec![[execute(&format!("{long}2"), 0), sync()].concat()], "0A000"),
-        (long.clone(), vec![query(&format!("MOVE ALL FROM {long}2"))], "0A000"),
-    ] {
-        alice.run("BEGIN");
-        let mut answer = alice.batch(&[
-            parse("", "SELECT set_config($1, $2, false)", &[]),
-            bind(&portal, "", &["array_nulls", "off"]),
-            sync(),
-        ]);
-        ways.into_iter().for_each(|way| answer = alice.batch(&[way]));
-        assert_eq!([answer.brief(), alice.ask("COMMIT; SHOW array_nulls")], [expected, "on"], "{portal}");
-    }
-    // An Execute that was skipped has not been followed.
-    alice.run("BEGIN");
-    alice
-        .batch(&[parse("", "SELECT set_config('search_path', $1, true)", &[]), bind("p", "", &["pg_catalog"]), sync()])
-        .ok();
-    alice.run("SAVEPOINT s");
-    assert_eq!(alice.batch(&[statement("SELECT 1 / 0", &[]), execute("p", 0), sync()]).brief(), "22012");
-    alice.run("ROLLBACK TO s");
-    alice.batch(&[execute("p", 0), sync()]).ok();
-    assert_eq!([alice.ask(IDS), alice.ask("ROLLBACK")], ["42P01", ""]);
-
-    alice.run("BEGIN");
-    alice.batch(&[parse("", IDS, &[]), bind("rows", "", &[]), sync()]).ok();
-    alice.run("MOVE 1 FROM rows");
-    assert_eq!(alice.batch(&[execute("rows", 0), sync()]).brief(), "3");
-}
-
-#[test]
 fn an_empty_query_is_skipped_after_an_error_like_any_other() {
     let (_database, proxy) = start(&["--audit-log", "audit.log"]);
     let mut alice = proxy.connect("alice");
     assert_eq!(alice.batch(&[parse("", "SELECT 'x'::int", &[]), query(""), query(IDS), sync()]).kinds, "EZ");
     assert_eq!([alice.extended(" ", &[]).kinds, alice.ask(IDS)], ["12nIZ", "1;3"]);
-}
-
-#[test]
-fn a_skipped_bind_leaves_the_unnamed_portal_what_it_was() {
-    let (_database, proxy) = start(&[]);
-    let mut alice = proxy.connect("alice");
-    // A simple query would drop the unnamed portal.
-    let named = |name: &str, sql: &str| [parse(name, sql, &[]), bind(name, name, &[]), execute(name, 0)].concat();
-    alice
-        .batch(&[parse("sets", "SELECT set_config($1, $2, false)", &[]), parse("plain", "SELECT 1", &[]), sync()])
-        .ok();
-    alice.run("BEGIN");
-    alice.batch(&[bind("", "sets", &["array_nulls", "off"]), named("a", "SAVEPOINT s"), sync()]).ok();
-    assert_eq!(alice.batch(&[named("b", "SELECT 1 / 0"), bind("", "plain", &[]), sync()]).brief(), "22012");
-    alice.batch(&[named("c", "ROLLBACK TO s"), sync()]).ok();
-    assert_eq!(
-        [alice.batch(&[execute("", 0), sync()]).brief(), alice.ask("COMMIT; SHOW array_nulls")],
-        ["42501", "on"]
-    );
-}
-
-#[test]
-fn describing_a_fetch_from_a_closed_cursor_does_not_crash_the_server() {
-    let (_database, proxy) = start(&[]);
-    let mut alice = proxy.connect("alice");
-    alice.run("BEGIN; DECLARE c CURSOR FOR SELECT 1");
-    let describes = [describe(b'S', "f"), describe(b'P', "p"), sync()];
-    let open = alice.batch(&[parse("f", "FETCH c", &[]), bind("p", "f", &[]), describes.concat()]);
-    assert_eq!(open.kinds, "12tTTZ");
-    alice.run("CLOSE c");
-    let closed = alice.batch(&describes);
-    assert_eq!((closed.kinds.as_str(), closed.brief().as_str()), ("tnEZ", "34000"));
 }

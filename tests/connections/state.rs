@@ -180,3 +180,23 @@ fn scram_may_start_without_an_initial_response() {
     client.send(&[message(b'p', &[b"n,,n=,r=nonce"])]);
     assert!(client.next().unwrap().1.starts_with(b"\0\0\0\x0br=nonce"));
 }
+
+#[test]
+fn no_setting_reaches_another_client_or_its_prepared_statements() {
+    let (_database, proxy) = start(&["--pool-mode", "transaction", "--pool-size", "2"]);
+    let (mut alice, mut bob) = (proxy.connect("alice"), proxy.connect("bob"));
+    let sql =
+        "SELECT '2020-01-01 00:00 IST'::timestamptz AT TIME ZONE 'UTC', '2020-01-01'::timestamptz AT TIME ZONE 'UTC'";
+    let run = [bind("", "s", &[]), execute("", 0), sync()];
+    let expected = bob.batch(&[parse("s", sql, &[]), run.concat()]).ok().rows;
+    for (name, change) in [
+        ("a", "SET timezone_abbreviations = 'India'; SET transaction_x.note = 'secret'"),
+        ("b", "RESET ALL; SELECT set_config('timezone', 'Asia/Tokyo', true) FROM notes LIMIT 1"),
+    ] {
+        alice.run(&format!("BEGIN; {change}"));
+        alice.batch(&[parse(name, sql, &[]), sync()]).ok();
+        alice.run("COMMIT");
+        assert_eq!(bob.batch(&run).ok().rows, expected);
+        assert_ne!(bob.ask("SHOW transaction_x.note"), "secret");
+    }
+}

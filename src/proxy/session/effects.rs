@@ -105,7 +105,10 @@ impl Session {
         match &plan.effect {
             Effect::None | Effect::CopyIn(_) => {}
             Effect::ChangesSchema => self.changed_schema = true,
-            Effect::Transaction(command) => self.settings.follow(command),
+            Effect::Transaction(command) => {
+                self.may_have_savepoint |= matches!(command, Transaction::Savepoint(_));
+                self.settings.follow(command);
+            }
             Effect::Set(_) => self.set(changes, standing)?,
             Effect::ResetAll => self.settings.reset_all(),
             Effect::DiscardAll if self.settings.block == Block::Open || self.shares_transaction => {
@@ -164,17 +167,17 @@ impl Session {
     }
 
     fn set(&mut self, changes: &[Change], standing: &Standing) -> Step {
+        check_changes(changes, standing)?;
         for Change { name, value, is_local, restores_initial } in changes {
-            standing.access.check_server_setting(name, value.as_deref())?;
-            if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
-                Encoding::named(encoding)?;
-            }
             if matches!(name.as_str(), "role" | "session_authorization") && value.is_some() {
                 self.pin = Some("SET ROLE");
             } else if let Some(written) = value.as_ref().filter(|_| name == DATE_STYLE && !restores_initial) {
                 let whole = date_style::after(self.settings.current().get(name).map_or("", String::as_str), written);
                 self.settings.set(name, Some(&whole), *is_local);
-            } else if !name.starts_with("transaction_") && name != "seed" || name == "transaction_timeout" {
+            } else if !matches!(
+                name.as_str(),
+                "seed" | "transaction_isolation" | "transaction_read_only" | "transaction_deferrable"
+            ) {
                 self.settings.set(name, value.as_deref(), *is_local);
             }
         }
@@ -187,7 +190,8 @@ impl Session {
     pub(super) fn check_owner(&self, name: &[u8], access: &Arc<Access>) -> SqlResult<()> {
         let cursor =
             std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
-        let owners = cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.access));
+        let owners =
+            cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.standing.access));
         if self.proxy.options.shadow
             || owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity)
         {
@@ -197,4 +201,14 @@ impl Session {
             .denied(format!("use cursor \"{}\"", String::from_utf8_lossy(name)))
             .with_detail("It was opened for another end user, or with other roles or attributes."))
     }
+}
+
+pub fn check_changes(changes: &[Change], standing: &Standing) -> SqlResult<()> {
+    for Change { name, value, .. } in changes {
+        standing.access.check_server_setting(name, value.as_deref())?;
+        if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
+            Encoding::named(encoding)?;
+        }
+    }
+    Ok(())
 }

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, PoisonError};
 
+use super::effects::check_changes;
 use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::{Standing, UserValues};
@@ -20,7 +21,7 @@ use crate::wire::{Fields, backend, violation};
 /// A statement as the server is to get it.
 pub struct Bound {
     pub plan: Arc<Plan>,
-    key: Arc<StatementKey>,
+    pub key: Arc<StatementKey>,
     /// How many parameters are the client's. The user's values follow them.
     parameters: usize,
     added: Vec<Vec<u8>>,
@@ -88,7 +89,12 @@ impl Session {
         }
     }
 
-    fn bound(&self, standing: &Arc<Standing>, statement: &Statement, trusts_patterns: bool) -> Step<Arc<Bound>> {
+    pub(super) fn bound(
+        &self,
+        standing: &Arc<Standing>,
+        statement: &Statement,
+        trusts_patterns: bool,
+    ) -> Step<Arc<Bound>> {
         let mut last = statement.last.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, bound)) = last.as_ref().filter(|(it, _)| Arc::ptr_eq(it, standing) && trusts_patterns) {
             return Ok(Arc::clone(bound));
@@ -163,6 +169,8 @@ impl Session {
             return Err(SqlError::new(sqlstate::PROTOCOL_VIOLATION, message).into());
         }
         let changes = self.changes(&bound.plan, |number| parameter_text(&bind, &statement, &standing, number))?;
+        // Execute checks again, but a portal that would change how SQL is read must not even exist.
+        check_changes(&changes, &standing)?;
         let name = self.prepared(&standing, &bound, bind.statement.is_empty())?;
         bind.write(
             &mut self.to_server,
@@ -171,12 +179,10 @@ impl Session {
             bound.plan.findings.check_column == CheckColumn::AfterOthers,
         );
         let mut reply = self.reply_about(Awaits::Bind, &bound, &standing);
-        let old = self.portals.insert(
-            bind.portal.to_vec(),
-            Portal { access: Arc::clone(&standing.access), bound, changes: Some(changes) },
-        );
+        let old =
+            self.portals.insert(bind.portal.to_vec(), Portal { standing, statement, bound, changes: Some(changes) });
         // If this Bind is skipped the old portal stays, though only a savepoint lets an unnamed one outlive the error.
-        if !bind.portal.is_empty() || self.settings.has_savepoint() {
+        if !bind.portal.is_empty() || self.may_have_savepoint {
             reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
         }
         self.expect(reply);
@@ -304,12 +310,18 @@ fn parameter_text(
         match (statement.types(standing).get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
             (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
             (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
-            (_, false, _) | (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, true, _) => {
+            (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, _, _) => standing.encoding.decode(value)?.into_owned(),
+            // Another type's text could reach the server as something else, as `name` is cut short.
+            (oid, false, _)
+                if oids::is_number(oid)
+                    || matches!(oid, oids::BOOL | oids::UUID | oids::DATE | oids::TIMESTAMP | oids::TIMESTAMPTZ) =>
+            {
                 standing.encoding.decode(value)?.into_owned()
             }
             _ => {
-                return Err(SqlError::unsupported("a binary parameter of this type in set_config()")
-                    .with_hint("Pass it as text."));
+                return Err(
+                    SqlError::unsupported("a parameter of this type in set_config()").with_hint("Pass it as text.")
+                );
             }
         },
     ))

@@ -115,6 +115,8 @@ pub struct Session {
     is_batch_open: bool,
     /// The next statement is not alone in its implicit transaction.
     shares_transaction: bool,
+    /// Only then can a portal outlive an error. It stays set after RELEASE, which may yet be skipped.
+    may_have_savepoint: bool,
     /// The last batch has changes to undo if it fails.
     may_undo: bool,
     /// After an error, extended-protocol messages are dropped until Sync.
@@ -159,6 +161,7 @@ impl Session {
             batches_until_unnamed_is_sure: 0,
             is_batch_open: false,
             shares_transaction: false,
+            may_have_savepoint: false,
             may_undo: false,
             is_skipping: false,
             has_failed: false,

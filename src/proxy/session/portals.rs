@@ -7,17 +7,20 @@ use std::sync::Arc;
 use super::effects::Change;
 use super::extended::Bound;
 use super::replies::{Awaits, Reply, Shown, Undo, write_step};
+use super::settings::Block;
 use super::standing::Standing;
+use super::statements::Statement;
 use super::{Session, Step, Stop};
-use crate::access::Access;
-use crate::error::{SqlError, SqlResult};
+use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::MAX_NAME_BYTES;
 use crate::rewrite::{CheckColumn, Effect, Transaction, housekeeping};
 use crate::wire::{Encoding, Fields, frontend};
 
 #[derive(Clone)]
 pub struct Portal {
-    pub access: Arc<Access>,
+    /// As it was at Bind.
+    pub standing: Arc<Standing>,
+    pub statement: Arc<Statement>,
     pub bound: Arc<Bound>,
     /// Until its first Execute.
     pub changes: Option<Vec<Change>>,
@@ -52,15 +55,16 @@ impl Session {
         // A pipeline may bind all of its statements before it runs the first.
         if matches!(
             bound.plan.effect,
-            Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. }
+            Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. } | Effect::Fetch(_)
         ) {
             self.check_owner(name, &standing.access)?;
+            self.check_utility(&portal, &standing)?;
         }
         let mut undo =
             portal.changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))?;
         self.portals.get_mut(name).into_iter().for_each(|it| it.changes = None);
         // If this Execute is skipped, the next one is the first again.
-        if !undo.is_empty() {
+        if !undo.is_empty() || self.may_have_savepoint {
             undo.push(Undo::Portal(name.to_vec(), Some(portal)));
         }
         let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &standing) };
@@ -85,12 +89,33 @@ impl Session {
         Ok(())
     }
 
+    /// The server plans a query at Bind, but reads the names in COPY and its like only when it runs them.
+    fn check_utility(&self, portal: &Portal, standing: &Arc<Standing>) -> Step {
+        let findings = &portal.bound.plan.findings;
+        if !findings.is_utility || portal.changes.is_none() {
+            return Ok(());
+        }
+        if findings.may_commit && self.settings.block == Block::None && self.settings.has_pending_change() {
+            let error =
+                SqlError::unsupported("CALL after a change of settings in the same batch, since it might commit");
+            return Err(error.with_hint("Send BEGIN first, or Sync between them.").into());
+        }
+        let is_same_setting = standing.path == portal.standing.path
+            && standing.access.rules.version == portal.standing.access.rules.version;
+        if !is_same_setting && *self.bound(standing, &portal.statement, false)?.key.sql != *portal.bound.key.sql {
+            let message = "the policy, the schema or search_path has changed since the statement was bound";
+            return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, message).into());
+        }
+        Ok(())
+    }
+
     /// Drivers skip rows with MOVE, so a portal that only gives rows may be fetched from.
     pub(super) fn fetch_from(&self, name: &str, standing: &Standing) -> SqlResult<()> {
         self.check_owner(name.as_bytes(), &standing.access)?;
         let Some(Portal { bound, .. }) = self.portals.get(name.as_bytes()) else { return Ok(()) };
         let findings = &bound.plan.findings;
         if !matches!(bound.plan.effect, Effect::None)
+            || findings.is_utility
             || findings.pin.is_some()
             || findings.check_column != CheckColumn::Absent
         {

@@ -153,6 +153,7 @@ impl Session {
             self.may_undo = false;
             if status == b'I' {
                 self.portals.retain(|name, _| name.is_empty());
+                self.may_have_savepoint = false;
                 self.cursors.retain(|_, it| it.holdable);
                 self.needs_catalog |= std::mem::take(&mut self.changed_schema);
             }

@@ -71,8 +71,21 @@ impl Settings {
         &self.values.lasting
     }
 
-    pub fn has_savepoint(&self) -> bool {
-        self.savepoints.is_some()
+    /// Whether it matters to the server, or to its next client, if the transaction so far is committed or rolled back.
+    pub fn has_pending_change(&self) -> bool {
+        let own = |values: &Values| {
+            values
+                .current
+                .iter()
+                .filter(|(name, _)| !name.contains('.'))
+                .map(|(a, b)| (a.clone(), b.clone()))
+                .collect::<Vec<_>>()
+        };
+        self.start.as_ref().is_some_and(|start| {
+            start.lasting != self.values.lasting
+                || start.channels != self.values.channels
+                || own(start) != own(&self.values)
+        })
     }
 
     pub fn set(&mut self, name: &str, value: Option<&str>, is_local: bool) {

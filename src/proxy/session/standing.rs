@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::{Session, Step, Stop, Wait};
 use crate::access::identity;
-use crate::access::{Access, Identity, Requested, Rules, Values};
+use crate::access::{Access, Identity, READING, Requested, Rules, Values};
 use crate::catalog::{Oid, SearchPath};
 use crate::error::{SqlError, SqlResult};
 use crate::policy::Placeholder;
@@ -109,7 +109,7 @@ impl Session {
         Ok(Standing {
             path: SearchPath::new(&access.rules.catalog, get("search_path")),
             encoding: get("client_encoding").map_or(Ok(Encoding::Utf8), Encoding::named)?,
-            reading: ["timezone", "datestyle", "intervalstyle", "search_path"].into_iter().filter_map(get).collect(),
+            reading: READING.iter().filter_map(|name| Some(format!("{name}={}\0", get(name)?))).collect(),
             access,
             shadowed,
             settings,

@@ -2,6 +2,7 @@
 
 use pg_query::{Node, protobuf as pb};
 
+use crate::access::READING;
 use crate::access::boolean;
 use crate::catalog::{Function, Relation, RelationKind, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -143,7 +144,8 @@ impl<'a> Walker<'a> {
             Some(pb::a_const::Val::Boolval(flag)) => Some(flag.boolval),
             _ => boolean(build::as_text(it)?),
         });
-        if is_local != Some(true) {
+        // Other clients share prepared statements by what the proxy knows of these.
+        if is_local != Some(true) || READING.contains(&name.as_str()) {
             self.findings.pin = Some("set_config");
         }
         Ok(())

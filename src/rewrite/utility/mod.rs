@@ -116,9 +116,11 @@ impl Walker<'_> {
             }
             Some(NodeEnum::CopyStmt(copy)) => return self.copy(copy),
             Some(NodeEnum::LockStmt(lock)) => self.lock(lock).map(|()| Vec::new())?,
-            Some(NodeEnum::CallStmt(call)) => self
-                .in_new_level(|walker| walker.ordinary_call(call.funccall.get_or_insert_default()))
-                .map(|_| Vec::new())?,
+            Some(NodeEnum::CallStmt(call)) => {
+                self.findings.may_commit = true;
+                self.in_new_level(|walker| walker.ordinary_call(call.funccall.get_or_insert_default()))?;
+                Vec::new()
+            }
             _ if !self.findings.is_utility => {
                 let returned = self.write(tree)?;
                 self.findings.check_column = returned.check_column;

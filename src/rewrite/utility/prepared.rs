@@ -50,7 +50,10 @@ impl Rewriter {
         // The server sees the statement once, to report what is wrong with it.
         let trial =
             quote_text(&format!("PREPARE rowgate_trial{types} AS {}", &*inner.sql.with_parameters(taken, &[])?));
-        let block = format!("BEGIN EXECUTE {trial}; EXECUTE 'DEALLOCATE rowgate_trial'; END");
+        // A cancel may have left the last one behind.
+        let clear = "IF pg_catalog.count(*) OPERATOR(pg_catalog.>) 0 FROM pg_catalog.pg_prepared_statements \
+            WHERE name OPERATOR(pg_catalog.=) 'rowgate_trial' THEN EXECUTE 'DEALLOCATE rowgate_trial'; END IF";
+        let block = format!("BEGIN {clear}; EXECUTE {trial}; EXECUTE 'DEALLOCATE rowgate_trial'; END");
         let effect = Effect::Prepare { name: prepare.name.clone(), sql: text.trim().to_owned(), parameter_types };
         Ok(Plan {
             sql: Template::fixed(format!("DO {}", quote_text(&block))),
