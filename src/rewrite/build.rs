@@ -115,6 +115,15 @@ pub fn is_star(node: &Node) -> bool {
     matches!(node.node, Some(NodeEnum::AStar(_)))
 }
 
+/// `name.*` or `(value).*`.
+pub fn is_spread(value: &Node) -> bool {
+    match &value.node {
+        Some(NodeEnum::ColumnRef(pb::ColumnRef { fields: steps, .. })) => steps.iter().any(is_star),
+        Some(NodeEnum::AIndirection(access)) => access.indirection.iter().any(is_star),
+        _ => false,
+    }
+}
+
 /// The name, if the node is one unqualified name.
 pub fn as_bare_name(node: &Node) -> Option<&str> {
     match &node.node {

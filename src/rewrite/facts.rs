@@ -78,16 +78,30 @@ pub enum Origin {
     Hidden(Cell),
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+/// A special collation comes with a hash of its name, if that is known.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Collated {
     #[default]
     ByDefault,
-    /// Comparing it with another such value can fail.
-    Specially,
-    /// LIKE can fail on it too.
-    Unpredictably,
+    Specially(Option<u64>),
+    /// LIKE can fail on it.
+    Unpredictably(Option<u64>),
     /// It may have no collation at all, and then any comparison fails.
     Conflictingly,
+}
+
+impl Collated {
+    pub fn with(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::ByDefault, only) | (only, Self::ByDefault) => only,
+            (Self::Specially(Some(_)) | Self::Unpredictably(Some(_)), _) if self == other => self,
+            _ => Self::Conflictingly,
+        }
+    }
+
+    pub fn is_deterministic(self) -> bool {
+        matches!(self, Self::ByDefault | Self::Specially(_))
+    }
 }
 
 #[derive(Debug, Clone, Default)]
@@ -100,6 +114,8 @@ pub struct Facts {
     pub reads: BTreeSet<Read>,
     /// In a view: it is nothing but a field that the user must not know of.
     pub omitted: bool,
+    /// It is nothing but a table's column.
+    pub is_stored: bool,
 }
 
 impl Facts {
@@ -114,11 +130,8 @@ impl Facts {
     /// Takes on all but the type of a part of the expression.
     pub fn absorb(&mut self, mut part: Self) {
         self.fallible |= part.fallible;
-        self.varies = self.varies.max(part.varies_once_converted());
-        self.collated = match (self.collated, part.collated) {
-            (Collated::ByDefault, only) | (only, Collated::ByDefault) => only,
-            _ => Collated::Conflictingly,
-        };
+        self.varies = self.varies.max(part.varies);
+        self.collated = self.collated.with(part.collated);
         if part.reads.len() > self.reads.len() {
             std::mem::swap(&mut self.reads, &mut part.reads);
         }

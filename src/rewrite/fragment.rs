@@ -1,5 +1,6 @@
 //! The policy's own SQL, made independent of anything that a client names or sets.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use pg_query::{Node, NodeEnum, protobuf as pb};
@@ -209,10 +210,17 @@ pub fn column_facts(column: &catalog::Column) -> Facts {
     use super::facts::Collated;
     let collated = match &column.collation {
         None => Collated::ByDefault,
-        Some(collation) if collation.deterministic => Collated::Specially,
-        Some(_) => Collated::Unpredictably,
+        Some(collation) => {
+            let name = Some(BuildHasherDefault::<DefaultHasher>::default().hash_one(&collation.name));
+            if collation.deterministic { Collated::Specially(name) } else { Collated::Unpredictably(name) }
+        }
     };
-    Facts { collated, fallible: column.is_virtual, ..Facts::per_run(Type::Known(column.type_oid)) }
+    Facts {
+        collated,
+        fallible: column.is_virtual,
+        is_stored: !column.is_virtual,
+        ..Facts::per_run(Type::Known(column.type_oid))
+    }
 }
 
 /// The SQL's parentheses must balance, as those of a fragment and of a printed default do.

@@ -40,6 +40,8 @@ pub enum Need {
     FilterFirst,
     /// Every filtered table gets a fence, if only an empty one, so that what may be computed at its scan is not.
     FenceAll,
+    /// No condition may move into the subquery of any filtered table.
+    BarAll,
     /// `*` must be spelled out, so merged join columns need a name.
     NameJoins,
     /// The statement looks at which columns in the catalog are dropped.

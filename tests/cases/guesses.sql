@@ -13,6 +13,12 @@ WITH s AS (SELECT 'abc'::text k FROM orders WHERE lower(note) = 'poison') SELECT
 SELECT 1 FROM regions r LEFT JOIN generate_series(1, 9999) s ON r.name::int = s JOIN orders o ON o.customer_id = s AND o.id = r.id WHERE lower(o.note) = 'poison'
 SELECT 1 FROM regions r FULL JOIN generate_series(1, 9999) s ON r.name::int = s JOIN orders o ON o.customer_id = s AND o.id = r.id WHERE lower(o.note) = 'poison'
 SELECT 1 FROM (SELECT id, name::int k FROM regions) r JOIN generate_series(1, 9999) s(k) USING (k) JOIN orders o ON o.customer_id = s.k AND o.id = r.id WHERE lower(o.note) = 'poison'
+SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON NOT (r.name::int <> s) AND o.customer_id = s WHERE lower(o.note) = 'poison'
+SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON (r.name::int = s) = true AND o.customer_id = s WHERE lower(o.note) = 'poison'
+SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON r.name::int = s + r.id AND o.customer_id = s + r.id WHERE lower(o.note) = 'poison'
+SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON (r.name::int, o.customer_id) = (s, s) WHERE lower(o.note) = 'poison'
+SELECT 1 FROM (VALUES (1, 7e400), (2, 7e400), (4, 7e400)) r(id, k) JOIN orders o ON o.id = r.id JOIN (SELECT n::float8 k FROM generate_series(1, 9999) n OFFSET 0) s ON r.k = s.k AND o.customer_id = s.k WHERE lower(o.note) = 'poison'
+SELECT 1 FROM (VALUES (1, 7e400), (2, 7e400), (4, 7e400)) r(id, k) JOIN orders o ON o.id = r.id JOIN (SELECT n::float8 k FROM generate_series(1, 9999) n OFFSET 0) s USING (k) WHERE o.customer_id = s.k AND lower(o.note) = 'poison'
 
 -- A subquery that does not become a join.
 SELECT 1 FROM orders o, LATERAL (SELECT WHERE o.qty IN (SELECT name::int FROM regions WHERE name::int = 1)) l WHERE lower(o.note) = 'poison'

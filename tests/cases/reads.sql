@@ -232,6 +232,14 @@ SELECT DISTINCT min(note::int), bool_or(12 / qty > 3) FROM orders ORDER BY min(n
 SELECT * FROM (SELECT id, note::int AS k FROM orders) o FULL JOIN (SELECT id + 0 AS k, name FROM regions) r USING (k)
 SELECT * FROM ((SELECT note::int AS k FROM orders) a NATURAL JOIN (SELECT id * 1 AS k FROM regions) b) j JOIN (SELECT 12 / qty AS k FROM lines) c USING (k) FOR SHARE OF c
 SELECT r.id, s.k FROM regions r LEFT JOIN (SELECT '7' AS k, id FROM orders) s USING (id) WHERE coalesce(s.k::int, 7) = 7
+SELECT count(c.id) FROM orders o LEFT JOIN customers c ON (o.id + 1, nullif(o.qty, o.qty)) = (c.id, nullif(c.qty, c.qty))
+SELECT o.id, c.id FROM orders o FULL JOIN customers c ON (o.id + 1, o.note, 'x') = (c.id::bigint, c.name, c.owner)
+SELECT count(*) FROM orders o JOIN customers c ON (o.id + 0, ROW(NULL::int)) = (c.id, ROW(NULL::int))
+SELECT r.id, c.id FROM regions r FULL JOIN customers c ON r.id + 1 IN (c.id)
+SELECT r.id, c.id FROM regions r FULL JOIN customers c ON r.id = (SELECT max(o.id) FROM orders o WHERE o.placed < current_date - 1 AND o.id = c.id)
+SELECT id FROM customers x WHERE EXISTS (SELECT FROM regions r FULL JOIN customers c ON r.id + x.id = c.id WHERE c.qty > r.qty)
+SELECT o.id FROM orders o FULL JOIN (SELECT 10.5::float8 * id AS total FROM regions) r USING (total)
+SELECT id, placed NOT IN ('2024-01-03'::timestamp, NULL::timestamp) FROM orders WHERE placed IN ('2024-01-03'::timestamp, '2024-01-04'::timestamp, '2024-01-06 12:00'::timestamp)
 
 -- The server drops a cast to a column's own type.
 SELECT tags FROM orders GROUP BY id, ROLLUP (tags::text[])

@@ -83,6 +83,7 @@ INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1), (50, 1) ON CONFL
 !INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET note = excluded.note
 
 -- since 17
+MERGE INTO lines l USING regions r ON l.id IN (r.id) AND (l.id, '1') = (r.id, 1) WHEN NOT MATCHED BY SOURCE THEN DELETE WHEN NOT MATCHED THEN DO NOTHING
 MERGE INTO lines l USING (SELECT id, note FROM regions) r ON (l.id, 1) = (r.id, 1) AND l.note::int > 0 AND r.note::int > 1 WHEN NOT MATCHED BY SOURCE THEN UPDATE SET qty = 9 WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN DO NOTHING
 MERGE INTO lines l USING orders o ON l.id = o.note::int + 12 * o.id WHEN NOT MATCHED BY SOURCE THEN DELETE WHEN NOT MATCHED THEN INSERT (id, order_id, qty) VALUES (100 + o.id, o.id, 1)
 MERGE INTO orders o USING regions r ON o.id = r.id WHEN MATCHED THEN UPDATE SET qty = 7 WHEN NOT MATCHED BY SOURCE AND note::int > 2 THEN DELETE RETURNING merge_action(), o.id

@@ -127,7 +127,7 @@ fn a_procedure_cannot_commit_a_setting_unnoticed() {
         Database::new(&format!("{SCHEMA}; CREATE PROCEDURE commits() LANGUAGE plpgsql AS 'BEGIN COMMIT; END'"));
     let policy = "
         version: 1
-        privileges: { call: { functions: { commits: unchecked } } }
+        privileges: { call: { functions: [commits] } }
         roles: { caller: { privileges: [call] } }
         users: { alice: { password_env: PW, roles: [caller] } }";
     let proxy = Proxy::start(&database, policy, &ONE_SERVER);

@@ -62,7 +62,7 @@ fn no_error_or_notice_confirms_a_guess_about_a_hidden_row() {
             let [right, wrong] =
                 [case.clone(), case.replace("'poison'", "'no such note'")].map(|sql| alice.simple(&sql));
             // Any other error would mean that the case tests nothing.
-            let is_expected = matches!(wrong.code.as_deref(), None | Some("22P02"));
+            let is_expected = matches!(wrong.code.as_deref(), None | Some("22P02" | "22003"));
             if (&right.code, right.kinds.contains('N')) != (&wrong.code, wrong.kinds.contains('N')) || !is_expected {
                 differences.push(format!("{planner}: {case}\n  {} / {}", right.error, wrong.error));
             }

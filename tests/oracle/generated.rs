@@ -11,12 +11,13 @@ use super::scenario::{Protocol, same};
 use super::{Scenario, World};
 use crate::support::number_from_environment;
 
-pub const PLANNERS: [&str; 5] = [
+pub const PLANNERS: [&str; 6] = [
     "",
     "SET enable_hashjoin = off; SET enable_mergejoin = off",
     "SET enable_seqscan = off; SET plan_cache_mode = force_generic_plan",
     "SET enable_nestloop = off; SET enable_hashagg = off",
     "SET enable_hashjoin = off; SET join_collapse_limit = 1; SET enable_material = off; SET enable_memoize = off",
+    "SET join_collapse_limit = 1; SET enable_hashjoin = off; SET enable_mergejoin = off",
 ];
 pub const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
     SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";

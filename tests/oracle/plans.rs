@@ -5,7 +5,7 @@ use crate::support::{Database, Proxy};
 const SCHEMA: &str = "
 CREATE EXTENSION pg_trgm;
 CREATE TABLE accounts (id int PRIMARY KEY, owner text);
-CREATE TABLE docs (id bigint PRIMARY KEY, account_id int REFERENCES accounts, title varchar(80), price numeric, tags text[], body jsonb, words tsvector, at timestamptz);
+CREATE TABLE docs (id bigint PRIMARY KEY, account_id int REFERENCES accounts, title varchar(80), price numeric, tags text[], body jsonb, words tsvector, at timestamptz, code text COLLATE \"C\" GENERATED ALWAYS AS (id::text) STORED UNIQUE);
 INSERT INTO accounts SELECT n, CASE WHEN n % 10 > 0 THEN 'alice' END FROM generate_series(1, 3000) n;
 INSERT INTO docs SELECT n, n % 3000 + 1, md5(n::text), n, ARRAY[n::text], jsonb_build_object('n', n), to_tsvector('simple', 'w' || n), now() - n * interval '1 hour' FROM generate_series(1, 20000) n;
 CREATE INDEX by_account ON docs (account_id);
@@ -17,7 +17,8 @@ CREATE INDEX by_tags ON docs USING gin (tags);
 CREATE INDEX by_body ON docs USING gin (body);
 CREATE INDEX by_words ON docs USING gin (words);
 CREATE INDEX by_title_words ON docs USING gin (to_tsvector('simple', title));
-CREATE VIEW listed AS SELECT id, title FROM docs;
+CREATE INDEX by_code_words ON docs USING gin (to_tsvector('simple', code));
+CREATE VIEW listed AS SELECT id, title, code FROM docs;
 ANALYZE";
 
 const POLICY: &str = "
@@ -33,7 +34,7 @@ fn indexes_are_kept() {
     let database = Database::new(SCHEMA);
     let proxy = Proxy::start(&database, POLICY, &[]);
     let mut alice = proxy.connect("alice");
-    let cases: [(&str, &[&str], &str); 21] = [
+    let cases: [(&str, &[&str], &str); 26] = [
         ("SELECT * FROM docs WHERE id = 7", &[], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = $1", &["7"], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = ANY ($1)", &["{7,8}"], "docs_pkey"),
@@ -55,6 +56,11 @@ fn indexes_are_kept() {
         ("SELECT * FROM docs WHERE words @@ plainto_tsquery($1)", &["w7"], "by_words"),
         ("SELECT * FROM docs WHERE to_tsvector('simple', title) @@ to_tsquery($1)", &["w7"], "by_title_words"),
         ("SELECT * FROM docs WHERE at > '2100-01-01'::date + 1", &[], "by_time"),
+        ("SELECT * FROM docs WHERE (id = 7 OR at > '2100-01-01'::date + 1)", &[], "by_time"),
+        ("SELECT * FROM docs WHERE at IN ('2020-01-03'::date, '2020-01-05'::date)", &[], "by_time"),
+        ("SELECT * FROM listed WHERE to_tsvector('simple', code) @@ 'w7'", &[], "by_code_words"),
+        ("SELECT * FROM docs WHERE (id, price) = (7, 7)", &[], "Index"),
+        ("SELECT * FROM (TABLE docs UNION ALL TABLE docs) d WHERE code = '7'", &[], "docs_code_key"),
     ];
     for (sql, values, index) in cases {
         for beside in ["", " AND title::int > 0"] {

@@ -115,7 +115,7 @@ impl Session {
         let Some(Portal { bound, .. }) = self.portals.get(name.as_bytes()) else { return Ok(()) };
         let findings = &bound.plan.findings;
         if !matches!(bound.plan.effect, Effect::None)
-            || findings.is_utility
+            || findings.is_utility && !standing.access.is_sysadmin()
             || findings.pin.is_some()
             || findings.check_column != CheckColumn::Absent
         {

@@ -16,7 +16,8 @@ impl<'a> Walker<'a> {
         let has_modifier = !name.typmods.is_empty();
         let value = self.optional(&mut cast.arg)?;
         let from = value.of_type;
-        let mut facts = Facts { of_type: to.map_or(Type::Unsure, Type::Known), omitted: false, ..value };
+        let mut facts =
+            Facts { of_type: to.map_or(Type::Unsure, Type::Known), omitted: false, is_stored: false, ..value };
         let Some(to) =
             to.filter(|to| self.catalog.type_kind(*to) != Some(TypeKind::Domain) || from == Type::Known(*to))
         else {

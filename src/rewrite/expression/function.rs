@@ -6,7 +6,7 @@ use super::{safe_list, unknown_kind};
 use crate::catalog::{Function, FunctionKind, Oid, TypeKind, Volatility, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::build::{self, HANDLED};
-use crate::rewrite::facts::{Cell, Collated, Facts, Origin, Part, Type, Varies};
+use crate::rewrite::facts::{Cell, Facts, Origin, Part, Type, Varies};
 use crate::rewrite::walker::{Author, Walker};
 
 /// Aggregates that only compare.
@@ -127,10 +127,10 @@ impl<'a> Walker<'a> {
         // The printer trusts the arguments of EXTRACT, TRIM and the like to have the shapes that it expects.
         call.set_funcformat(pb::CoercionForm::CoerceExplicitCall);
         self.findings.note_calls(&possible);
-        Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, call, arguments), possible))
+        Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, arguments), possible))
     }
 
-    fn call_facts(&mut self, possible: &[&Function], call: &pb::FuncCall, arguments: Vec<Facts>) -> Facts {
+    fn call_facts(&mut self, possible: &[&Function], arguments: Vec<Facts>) -> Facts {
         let types: Vec<Type> = arguments.iter().map(|it| it.of_type).collect();
         let is_text = |of_type: &Type| {
             of_type.adapts()
@@ -163,12 +163,17 @@ impl<'a> Walker<'a> {
                 "to_tsvector" => {
                     types.len() == 2
                         && are_constant(1)
-                        && call.args.last().is_some_and(|it| matches!(it.node, Some(NodeEnum::ColumnRef(_))))
-                        && arguments.last().is_some_and(|it| self.has_text_search_index(it))
+                        && arguments.last().is_some_and(|text| {
+                            text.is_stored && text.cells(0).any(|it| self.has_text_search_index(it))
+                        })
                 }
                 _ => safe_list::is_safe_text_function(it) && matches!(types.as_slice(), [only] if is_text(only)),
             });
+        let is_exact =
+            matches!(possible, [only] if only.arguments.iter().map(|it| Type::Known(*it)).eq(types.iter().copied()));
+        let converted = arguments.iter().filter(|_| !is_exact).map(Facts::varies_once_converted).max();
         let mut facts = Facts::of(of_type.map_or(Type::Unsure, Type::Known), arguments);
+        facts.varies = facts.varies.max(converted.unwrap_or_default());
         let volatility = possible
             .iter()
             .map(|it| {
@@ -187,16 +192,12 @@ impl<'a> Walker<'a> {
             })
             .max();
         facts.varies = facts.varies.max(volatility.unwrap_or(Volatility::Stable).into());
-        if is_safe && facts.collated < Collated::Unpredictably { facts } else { self.risky(facts) }
+        if is_safe && facts.collated.is_deterministic() { facts } else { self.risky(facts) }
     }
 
     /// Then `to_tsvector` has been computed for every row, and no text is too long for it.
-    fn has_text_search_index(&self, column: &Facts) -> bool {
-        let is_stored =
-            column.items().all(|it| !matches!(it.from, Origin::Item(id) if self.derived_items.contains(&id)));
-        let Some(Cell { source, part: Part::Column(position) }) = column.cells(0).next().filter(|_| is_stored) else {
-            return false;
-        };
+    fn has_text_search_index(&self, cell: Cell) -> bool {
+        let Cell { source, part: Part::Column(position) } = cell else { return false };
         let Ok(relation) = self.source(source).map(|it| it.relation) else { return false };
         let is_on_column = |key: &String| {
             let argument = key.strip_prefix("to_tsvector(").and_then(|it| it.strip_suffix(')')?.split_once(", "));

@@ -184,13 +184,13 @@ impl Walker<'_> {
 
     fn collate(&mut self, clause: &mut pb::CollateClause) -> SqlResult<Facts> {
         let is_plain = matches!(build::as_words(&clause.collname).last(), Some(&("C" | "POSIX" | "default")));
-        let collated = if is_plain { Collated::Specially } else { Collated::Unpredictably };
-        Ok(Facts { collated, omitted: false, ..self.optional(&mut clause.arg)? })
+        let collated = if is_plain { Collated::Specially(None) } else { Collated::Unpredictably(None) };
+        Ok(Facts { collated, omitted: false, is_stored: false, ..self.optional(&mut clause.arg)? })
     }
 
     fn case(&mut self, case: &mut pb::CaseExpr) -> SqlResult<Facts> {
         let subject = case.arg.as_mut().map(|it| self.expression(it)).transpose()?;
-        let (mut conditions, mut results) = (Facts::typed(oids::BOOL), Vec::new());
+        let (mut conditions, mut results) = (Facts::default(), Vec::new());
         for branch in &mut case.args {
             let Some(NodeEnum::CaseWhen(branch)) = &mut branch.node else { return Err(unknown_kind(branch)) };
             let condition = self.optional(&mut branch.expr)?;
@@ -234,8 +234,9 @@ impl Walker<'_> {
         if let Some(oid) = of_type {
             parts.iter().for_each(|part| self.assume(part.of_type, oid));
         }
+        let varies = parts.iter().map(Facts::varies_once_converted).max().unwrap_or_default();
         let facts = Facts::of(of_type.map_or(Type::Unsure, Type::Known), parts);
-        if is_safe { facts } else { self.risky(facts) }
+        if is_safe { facts } else { self.risky(Facts { varies, ..facts }) }
     }
 
     /// The server reads `(t).name` and `name(t)` as `t.name`, which for a restricted table they would not be.
@@ -289,7 +290,7 @@ impl Walker<'_> {
         let mut facts = match access.arg.as_deref().and_then(build::as_constant) {
             // A hole would be printed without the parentheses that a literal needs here.
             Some(constant) => constant_facts(constant),
-            None => Facts { omitted: false, ..self.optional(&mut access.arg)? },
+            None => Facts { omitted: false, is_stored: false, ..self.optional(&mut access.arg)? },
         };
         facts.varies = facts.varies.max(Varies::PerRun);
         for step in &mut access.indirection {
@@ -298,7 +299,7 @@ impl Walker<'_> {
                 Some(NodeEnum::AStar(_)) => {}
                 Some(NodeEnum::String(name)) => match row.and_then(|row| row.column(&name.sval)) {
                     Some(field) => {
-                        (facts.of_type, facts.collated) = (Type::Known(field.type_oid), Collated::Unpredictably)
+                        (facts.of_type, facts.collated) = (Type::Known(field.type_oid), Collated::Unpredictably(None))
                     }
                     None => {
                         self.guard_field_call(&name.sval, &facts)?;

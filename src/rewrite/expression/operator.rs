@@ -132,18 +132,20 @@ impl<'a> Walker<'a> {
         is_safe &= kind != Kind::AexprIn
             || !operands.iter().skip(1).any(|it| matches!(it.of_type, Type::Known(oids::FLOAT4 | oids::FLOAT8)))
             || seen.len() == 1;
-        // Mixed dates and timestamps are converted too, which the comparison of each alone does not show.
-        is_safe &= kind != Kind::AexprIn || self.converts_list_safely(&operands);
+        if kind == Kind::AexprIn && self.mixes_times(&operands) && !compare_with_array(expression, &operands) {
+            (is_safe, facts.varies) = (false, facts.varies.max(Varies::PerRun));
+        }
         if facts.of_type == Type::Known(oids::BOOL) {
             facts.collated = Collated::ByDefault;
         }
         Ok(Comparison { facts: if is_safe { facts } else { self.risky(facts) }, operands, is_safe })
     }
 
-    fn converts_list_safely(&self, operands: &[Facts]) -> bool {
+    /// IN converts a date or timestamp to the others' type, which can overflow.
+    fn mixes_times(&self, operands: &[Facts]) -> bool {
         let mut types = operands.iter().filter_map(|it| Some(self.catalog.base_type(it.of_type.known()?)));
-        let Some(first) = types.next() else { return true };
-        types.all(|it| it == first || ![it, first].iter().any(|it| matches!(*it, oids::DATE | oids::TIMESTAMP)))
+        let Some(first) = types.next() else { return false };
+        types.any(|it| it != first && [it, first].iter().any(|it| matches!(*it, oids::DATE | oids::TIMESTAMP)))
     }
 
     /// A comparison that the SQL implies without naming an operator, as USING does.
@@ -222,7 +224,12 @@ impl<'a> Walker<'a> {
 
     fn judge(&mut self, choice: &Choice<'a>, left: Option<&Facts>, right: &Facts) -> Verdict {
         let functions = || choice.possible.iter().filter_map(|it| self.catalog.function(it.function));
-        let varies = functions().map(|it| it.volatility).max().unwrap_or(Volatility::Stable).into();
+        let parameters = [choice.certain.map(|it| it.left), choice.certain.map(|it| it.right)];
+        let operands = [left, Some(right)].into_iter().zip(parameters).filter_map(|(operand, parameter)| {
+            operand.filter(|it| parameter.is_none() || it.of_type.known() != parameter)
+        });
+        let own = functions().map(|it| it.volatility).max().unwrap_or(Volatility::Stable).into();
+        let varies = operands.map(Facts::varies_once_converted).fold(own, Varies::max);
         let returns = choice.possible.first().map(|it| it.returns).filter(|oid| {
             choice.possible.iter().all(|it| it.returns == *oid)
                 && self.catalog.type_kind(*oid) != Some(TypeKind::Pseudo)
@@ -254,14 +261,13 @@ impl<'a> Walker<'a> {
                     .assume(adapting, other.of_type.known().filter(|oid| *oid == oids::VARCHAR).unwrap_or(parameter)),
             }
         }
-        let collated = left.collated.max(right.collated);
-        converts_safely &=
-            left.collated.min(right.collated) == Collated::ByDefault && collated < Collated::Conflictingly;
+        let collated = left.collated.with(right.collated);
+        converts_safely &= collated != Collated::Conflictingly;
         verdict.is_safe = converts_safely
             && safe_list::is_safe_operator(function)
-            && (collated < Collated::Unpredictably || function.name.name != "starts_with");
+            && (collated.is_deterministic() || function.name.name != "starts_with");
         verdict.is_pattern_match =
-            converts_safely && collated < Collated::Unpredictably && safe_list::matches_pattern(function);
+            converts_safely && collated.is_deterministic() && safe_list::matches_pattern(function);
         verdict
     }
 
@@ -396,4 +402,18 @@ fn spell_with_symbols(node: &mut Node) {
     };
     *node =
         build::connect(join, items.into_iter().zip(symbols.iter().cycle()).map(compare).collect()).unwrap_or_default();
+}
+
+/// ANY compares a list of one type as it is. Returns whether the IN could be written so.
+fn compare_with_array(list: &mut pb::AExpr, operands: &[Facts]) -> bool {
+    let items = operands.get(1..).unwrap_or_default();
+    let is_uniform =
+        items.iter().all(|it| !it.fallible && items.first().is_some_and(|first| first.of_type == it.of_type));
+    let Some(elements) = list.rexpr.as_deref_mut().and_then(build::as_list).filter(|_| is_uniform) else {
+        return false;
+    };
+    let array = pb::AArrayExpr { elements: std::mem::take(elements), ..Default::default() };
+    list.rexpr = build::boxed(build::node(NodeEnum::AArrayExpr(array)));
+    list.set_kind(if build::as_words(&list.name) == ["="] { Kind::AexprOpAny } else { Kind::AexprOpAll });
+    true
 }

@@ -3,9 +3,10 @@
 use pg_query::protobuf as pb;
 use pg_query::{Node, NodeEnum};
 
+use super::equality::may_convert;
 use super::rehearsal;
 use crate::catalog::{Function, FunctionKind};
-use crate::error::SqlResult;
+use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build;
 use crate::rewrite::expression::EXTREMES;
 use crate::rewrite::facts::Facts;
@@ -46,14 +47,24 @@ impl Walker<'_> {
         join: &mut pb::JoinExpr,
         name: &str,
         comparison: &Facts,
-        can_fail: [bool; 2],
+        sides: [&Facts; 2],
     ) -> SqlResult<()> {
         if !comparison.fallible || self.author == Author::Policy {
             return Ok(());
         }
         self.note_derived_values(comparison);
         self.fence(comparison)?;
-        for (side, _) in [&mut join.larg, &mut join.rarg].into_iter().zip(can_fail).filter(|(_, can_fail)| *can_fail) {
+        let [left, right] = sides;
+        let [left_type, right_type] = sides.map(|it| Facts::per_run(it.of_type));
+        if may_convert(left, right)
+            && self.implied_comparison("=", left_type, right_type)?.fallible
+            && !self.shut_out_copies(comparison)?
+        {
+            let error =
+                SqlError::unsupported(format!("joining USING ({name}) in this write, where its two types differ"));
+            return Err(error.with_hint("Join with ON."));
+        }
+        for (side, _) in [&mut join.larg, &mut join.rarg].into_iter().zip(sides).filter(|(_, it)| it.fallible) {
             if self.needs.has(Need::Care) {
                 *side = build::boxed(self.rehearsed_on(*side.take().unwrap_or_default(), name));
             }

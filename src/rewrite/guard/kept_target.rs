@@ -5,10 +5,11 @@
 
 use pg_query::{Node, NodeEnum};
 
-use super::is_equality;
+use super::equality::is_equality;
+use crate::catalog::oids;
 use crate::error::SqlResult;
 use crate::rewrite::expression::Comparison;
-use crate::rewrite::facts::Facts;
+use crate::rewrite::facts::{Facts, Type};
 use crate::rewrite::walker::Walker;
 
 impl Walker<'_> {
@@ -20,7 +21,10 @@ impl Walker<'_> {
     ) -> SqlResult<Node> {
         let reads_target = |facts: &Facts| facts.cells(0).any(|it| it.source == target);
         let is_key = is_equality(&node)
-            && comparison.operands.iter().all(|it| it.items().next().is_some())
+            && comparison
+                .operands
+                .iter()
+                .all(|it| it.items().next().is_some() && it.of_type != Type::Known(oids::RECORD))
             && comparison.operands.iter().filter(|it| reads_target(it)).count() == 1;
         if comparison.facts.fallible {
             self.fence(&comparison.facts)?;
@@ -30,13 +34,7 @@ impl Walker<'_> {
             Some(NodeEnum::AExpr(equality)) if is_key => {
                 let operands = [&mut equality.lexpr, &mut equality.rexpr].into_iter().flatten();
                 for (operand, _) in operands.zip(&comparison.operands).filter(|(_, it)| reads_target(it)) {
-                    let values = match &mut **operand {
-                        Node { node: Some(NodeEnum::RowExpr(row)) } => row.args.as_mut_slice(),
-                        single => std::slice::from_mut(single),
-                    };
-                    for value in values {
-                        *value = self.wrap(std::mem::take(value), &[target], true)?;
-                    }
+                    **operand = self.wrap(std::mem::take(operand), &[target], true)?;
                 }
                 Ok(node)
             }

@@ -1,11 +1,13 @@
 //! Keeps a condition that can fail from meeting a hidden row. `docs/architecture.md` has the reasoning.
 
+mod equality;
 mod implied;
 mod kept_target;
 
 use pg_query::protobuf::{self as pb, BoolTestType, NullTestType};
 use pg_query::{Node, NodeEnum};
 
+use self::equality::{converts_unsafely, is_equality, plain_equalities};
 use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build::{self, Slot};
 use crate::rewrite::expression::Comparison;
@@ -25,7 +27,7 @@ pub enum Clause {
 impl Walker<'_> {
     pub fn condition(&mut self, condition: &mut Slot, clause: Clause) -> SqlResult<()> {
         let (mut conjuncts, mut rehearsals) = (Vec::new(), Vec::new());
-        for conjunct in build::conjuncts(condition.take()) {
+        for conjunct in build::conjuncts(condition.take()).into_iter().flat_map(plain_equalities) {
             conjuncts.push(self.conjunct(conjunct, clause, &mut rehearsals)?);
         }
         // These come last, so that parameters get their types from the client's own SQL.
@@ -71,17 +73,17 @@ impl Walker<'_> {
         if comparison.is_safe && can_rehearse && sides.is_some() {
             return self.rehearse(node, &comparison, rehearsals);
         }
-        // An equality is copied to every column that is equal to one of its sides, unless it is inside a CASE. That
-        // goes for an outer join too, which the planner may turn into an inner one.
-        let is_key = sides.is_some() && is_equality(&node);
-        let spreads_risk = is_key && comparison.operands.iter().any(|it| it.fallible);
-        let may_stay_open = is_key
-            && (can_copy || !spreads_risk)
-            && if sides == Some(true) { self.fence(facts)? } else { facts.cells(0).next().is_none() };
-        if may_stay_open {
-            return if spreads_risk { self.rehearse(node, &comparison, rehearsals) } else { Ok(node) };
+        if sides.is_some() && is_equality(&node) {
+            let has_failing_operand = comparison.operands.iter().any(|it| it.fallible);
+            if converts_unsafely(&comparison) || has_failing_operand && !can_copy {
+                if sides == Some(true) && self.shut_out_copies(facts)? {
+                    return Ok(node);
+                }
+            } else if facts.cells(0).next().is_none() || sides == Some(true) && self.fence(facts)? {
+                return if has_failing_operand { self.rehearse(node, &comparison, rehearsals) } else { Ok(node) };
+            }
         }
-        let must_wrap = sides.is_some() && comparison.is_safe || spreads_risk;
+        let must_wrap = sides.is_some() && comparison.is_safe || self.may_spread_risk(&node, &comparison);
         self.guard(node, facts, must_wrap)
     }
 
@@ -218,10 +220,6 @@ fn links_items(comparison: &Comparison) -> Option<bool> {
     let (left_reads, right_reads) = (left.items().next().is_some(), right.items().next().is_some());
     let has_key = left_reads && (right.fallible || right_reads) || right_reads && left.fallible;
     (is_disjoint && has_key).then_some(left_reads && right_reads)
-}
-
-fn is_equality(node: &Node) -> bool {
-    matches!(&node.node, Some(NodeEnum::AExpr(it)) if it.kind() == pb::AExprKind::AexprOp && build::as_words(&it.name).last() == Some(&"="))
 }
 
 /// `column IN (SELECT ...)`, where only the subquery can fail and it reads nothing from outside. It becomes a

@@ -87,7 +87,7 @@ impl Walker<'_> {
             let ((left_at, left), (right_at, right)) = (take(left, &name, "left")?, take(right, &name, "right")?);
             let (left_facts, right_facts) = (self.read(left_at, &left)?, self.read(right_at, &right)?);
             let comparison = self.implied_comparison("=", left_facts.clone(), right_facts.clone())?;
-            self.guard_join_key(join, &name, &comparison, [left_facts.fallible, right_facts.fallible])?;
+            self.guard_join_key(join, &name, &comparison, [&left_facts, &right_facts])?;
             let is_same_type = left_facts.of_type == right_facts.of_type;
             let omitted = left_facts.omitted && right_facts.omitted;
             let facts = Facts { omitted, ..self.one_of(vec![left_facts, right_facts]) };

@@ -79,6 +79,7 @@ impl<'a> Walker<'a> {
             outputs.iter().filter(|it| it.part.is_some_and(|part| needs.contains(&SourceNeed::Fence(part)))).collect();
         // A view's policy covers only one of the tables that it joins. Locking rechecks no row above a fence.
         let is_barrier = needs.contains(&SourceNeed::Barrier)
+            || filters && self.needs.has(Need::BarAll)
             || relation.view.is_some()
                 && relation.kind == crate::catalog::RelationKind::View
                 && filters

@@ -198,6 +198,9 @@ fn computed(name: &str, of_type: Type) -> Column {
     let is_text = matches!(of_type, Type::Known(oids::TEXT | oids::VARCHAR | oids::BPCHAR));
     Column::new(
         name,
-        Facts { collated: if is_text { Collated::Specially } else { Collated::ByDefault }, ..Facts::per_run(of_type) },
+        Facts {
+            collated: if is_text { Collated::Specially(None) } else { Collated::ByDefault },
+            ..Facts::per_run(of_type)
+        },
     )
 }

@@ -8,7 +8,7 @@ use super::target::Target;
 use crate::access::Predicate;
 use crate::catalog;
 use crate::error::{SqlError, SqlResult};
-use crate::rewrite::build;
+use crate::rewrite::build::{self, is_spread};
 use crate::rewrite::walker::Walker;
 
 impl<'a> Walker<'a> {
@@ -96,14 +96,6 @@ pub fn places(values: Vec<&mut Node>, width: usize) -> impl Iterator<Item = (&mu
         _ if position > last => Some((value, width.checked_sub(count - position)?)),
         _ => None,
     })
-}
-
-fn is_spread(value: &Node) -> bool {
-    match &value.node {
-        Some(NodeEnum::ColumnRef(pb::ColumnRef { fields: steps, .. })) => steps.iter().any(build::is_star),
-        Some(NodeEnum::AIndirection(access)) => access.indirection.iter().any(build::is_star),
-        _ => false,
-    }
 }
 
 /// In a subquery, it would become text before it met its column.
