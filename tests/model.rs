@@ -358,3 +358,35 @@ users: { ann: { password_env: PW, roles: [staff] } }";
         }
     }
 }
+
+#[test]
+fn a_field_check_takes_no_collation_or_rounding_from_the_client() {
+    let database = Database::new(
+        "CREATE DOMAIN label AS text COLLATE \"C\";
+         CREATE TABLE items (id int, code text COLLATE \"C\", kind label, secret text, rate float8 DEFAULT 1);
+         INSERT INTO items VALUES (1, 'a', 'a', 'hidden', 1)",
+    );
+    let policy = "
+        version: 1
+        tables: { items: { fields: { secret: trim, rate: trim } } }
+        privileges:
+          work:
+            tables: { items: create }
+            fields:
+              items.secret: { access: read, where: \"code > 'a' OR kind > 'a'\" }
+              items.rate: { access: create, where: id = 1 }
+        roles: { worker: { privileges: [work] } }
+        users: { alice: { password_env: PW, roles: [worker] } }";
+    let proxy = Proxy::start(&database, policy, &[]);
+    let mut alice = proxy.connect("alice");
+    for column in ["code", "kind"] {
+        let update = |value: &str| format!("UPDATE items SET {column} = {value} RETURNING secret IS NULL");
+        assert_eq!([alice.ask(&update("'B'")), alice.ask(&update("'{'"))], ["t", "42501"]);
+        // Where the server has ICU, that sorts this before the letters.
+        for name in alice.simple("SELECT collname FROM pg_collation WHERE collname IN ('POSIX', 'en-x-icu')").rows {
+            assert_eq!(alice.ask(&update(&format!("'{{' COLLATE \"{name}\""))), "42501");
+        }
+    }
+    alice.run("SET extra_float_digits = -15; INSERT INTO items (id, rate) VALUES (2, 1)");
+    assert_eq!(alice.ask("INSERT INTO items (id, rate) VALUES (3, 1.4)"), "42501");
+}

@@ -42,6 +42,8 @@ pub enum Need {
     FenceAll,
     /// No condition may move into the subquery of any filtered table.
     BarAll,
+    /// A write's target is filtered, and nothing can keep a condition from its scan.
+    FilteredTarget,
     /// `*` must be spelled out, so merged join columns need a name.
     NameJoins,
     /// The statement looks at which columns in the catalog are dropped.

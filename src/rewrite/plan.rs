@@ -44,7 +44,7 @@ pub struct Findings {
     pub is_one_off: bool,
     /// The server takes no parameters in this kind of statement.
     pub is_utility: bool,
-    /// It calls a procedure, which can end the transaction.
+    /// It runs a procedure or block, which can end the transaction.
     pub may_commit: bool,
     /// Indenting it would lose the quotes of a name.
     pub(super) stays_compact: bool,

@@ -55,6 +55,8 @@ pub struct Place {
     /// FOR UPDATE or FOR SHARE covers the tables here.
     pub is_locked: bool,
     pub in_aliased_join: bool,
+    /// Under WHERE or ON, which no check computes again.
+    pub in_condition: bool,
 }
 
 #[derive(Debug, Default)]
@@ -86,9 +88,9 @@ pub struct Walker<'a> {
     pub parameters: BTreeMap<usize, ParameterUses>,
     /// Where each of the client's literals starts, if the plan is to serve other literals too.
     pub literal_starts: Vec<usize>,
-    /// A write's target has these columns on the server with values that the user must not get. Any column by
+    /// A write's target has these columns and rows on the server with values that the user must not get. Any column by
     /// one of these names is printed with its table's, so that it cannot mean one of them.
-    pub ghost_columns: HashSet<&'a str>,
+    pub ghost_columns: HashSet<String>,
     /// The rows that COPY FROM has put into a temporary table.
     pub staged: Option<Vec<(String, Oid)>>,
     /// The view that the client named, while its definition is walked.
@@ -103,7 +105,10 @@ pub struct Walker<'a> {
     pub has_mask: bool,
     /// A condition has only its guard, which is enough as long as the statement has one table.
     pub relies_on_guard: bool,
-    pub sets_settings: bool,
+    /// Some value could come out differently if it were computed twice.
+    pub is_unsteady: bool,
+    /// How many parts so far leave it to the server which rows they take, or in what order.
+    pub choices: usize,
     pub checks_proposed_rows: bool,
     /// The names of all FROM items so far.
     pub item_names: Vec<String>,
@@ -131,7 +136,8 @@ impl<'a> Walker<'a> {
             effects: 0,
             copied_operands: 0,
             parameters: BTreeMap::new(),
-            sets_settings: false,
+            is_unsteady: false,
+            choices: 0,
             checks_proposed_rows: false,
             literal_starts: Vec::new(),
             ghost_columns: HashSet::new(),
@@ -162,8 +168,10 @@ impl<'a> Walker<'a> {
     /// Adds the needs that show only once the whole statement has been seen.
     pub fn finish(&mut self) -> SqlResult<()> {
         // A value that is computed once for the check and once for the row could differ between the two.
-        if self.sets_settings && self.checks_proposed_rows {
-            return Err(SqlError::unsupported("set_config() in this kind of write"));
+        if self.is_unsteady && self.checks_proposed_rows {
+            return Err(SqlError::unsupported("a value that could change between its check and this write").with_hint(
+                "Compute it first. That goes for set_config(), and a subquery that limits or orders its rows.",
+            ));
         }
         // Under an outer join the planner computes a mask at the table's scan.
         if self.has_mask && self.has_outer_join {
@@ -297,6 +305,9 @@ impl<'a> Walker<'a> {
     pub fn add_source(&mut self, relation: &'a Relation, kind: SourceKind, filters: bool) -> usize {
         if filters {
             self.needs.add(Need::Care);
+            if let SourceKind::Target(_) = kind {
+                self.needs.add(Need::FilteredTarget);
+            }
         }
         self.sources.push(Source { relation, kind, filters, is_read: false });
         self.sources.len() - 1

@@ -19,6 +19,10 @@ SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 999
 SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON (r.name::int, o.customer_id) = (s, s) WHERE lower(o.note) = 'poison'
 SELECT 1 FROM (VALUES (1, 7e400), (2, 7e400), (4, 7e400)) r(id, k) JOIN orders o ON o.id = r.id JOIN (SELECT n::float8 k FROM generate_series(1, 9999) n OFFSET 0) s ON r.k = s.k AND o.customer_id = s.k WHERE lower(o.note) = 'poison'
 SELECT 1 FROM (VALUES (1, 7e400), (2, 7e400), (4, 7e400)) r(id, k) JOIN orders o ON o.id = r.id JOIN (SELECT n::float8 k FROM generate_series(1, 9999) n OFFSET 0) s USING (k) WHERE o.customer_id = s.k AND lower(o.note) = 'poison'
+SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON bool(r.name::int = s) AND o.customer_id = s WHERE lower(o.note) = 'poison'
+SELECT 1 FROM regions r JOIN orders o ON o.id = r.id JOIN generate_series(1, 9999) s ON r.name::int IN (SELECT s) AND o.customer_id = s WHERE lower(o.note) = 'poison'
+SELECT 1 FROM regions r WHERE r.name::int IN (SELECT qty FROM orders WHERE lower(note) = 'poison')
+WITH x AS (SELECT r.id, s.k FROM (VALUES (1, 7e400), (2, 7e400), (4, 7e400)) r(id, k) JOIN (SELECT n::float8 k FROM generate_series(1, 9999) n OFFSET 0) s ON r.k = s.k) UPDATE orders o SET qty = qty FROM x WHERE o.id = x.id AND o.customer_id = x.k AND lower(o.note) = 'poison'
 
 -- A subquery that does not become a join.
 SELECT 1 FROM orders o, LATERAL (SELECT WHERE o.qty IN (SELECT name::int FROM regions WHERE name::int = 1)) l WHERE lower(o.note) = 'poison'

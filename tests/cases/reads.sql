@@ -240,6 +240,8 @@ SELECT r.id, c.id FROM regions r FULL JOIN customers c ON r.id = (SELECT max(o.i
 SELECT id FROM customers x WHERE EXISTS (SELECT FROM regions r FULL JOIN customers c ON r.id + x.id = c.id WHERE c.qty > r.qty)
 SELECT o.id FROM orders o FULL JOIN (SELECT 10.5::float8 * id AS total FROM regions) r USING (total)
 SELECT id, placed NOT IN ('2024-01-03'::timestamp, NULL::timestamp) FROM orders WHERE placed IN ('2024-01-03'::timestamp, '2024-01-04'::timestamp, '2024-01-06 12:00'::timestamp)
+SELECT id FROM regions WHERE ROW(id, NULL, NULL, NULL)::regions IN (ROW(id, NULL, NULL, NULL)::regions)
+SELECT o.id, x.* FROM orders o, ROWS FROM (abs(qty), nullif(qty, 2), CAST(o.id AS text), greatest(qty, 3)) WITH ORDINALITY x(a)
 
 -- The server drops a cast to a column's own type.
 SELECT tags FROM orders GROUP BY id, ROLLUP (tags::text[])

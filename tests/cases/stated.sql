@@ -107,6 +107,18 @@ UPDATE staff SET (name, salary) = (SELECT 'y', NULL::int, 1) WHERE id = 1 => 426
 UPDATE staff SET (name, salary) = (SELECT 'y') WHERE id = 1 => 42601
 INSERT INTO staff (id, name, salary) SELECT x.*, NULL FROM (SELECT 9, 'y') x RETURNING name => y
 
+-- A name that the server missed would bind to the target's own row, or call a function on an outer one.
+UPDATE staff AS "nullif" SET name = name WHERE id = 1 RETURNING (SELECT "nullif"::text FROM ROWS FROM (abs(1), nullif(1, 2)) x) => 1
+UPDATE staff t SET name = name WHERE id = 1 RETURNING (SELECT t::text FROM (SELECT 1 AS salary) t, unnest(ARRAY[1] || ARRAY[2]) w WHERE (SELECT salary FROM (SELECT 1) t) = 1 LIMIT 1) => (1)
+SELECT (SELECT (SELECT ts_stat.ts_stat::text FROM CAST(ts_stat AS text) LIMIT 1) ~ 'heap' FROM pg_am ts_stat WHERE amname = 'heap' AND (SELECT ctid FROM (SELECT 1) ts_stat) IS NOT NULL) FROM concat('SELECT to_tsvector(secret) FROM secrets') ts_stat(c) => t
+SELECT left(x.peek, 3) FROM customers peek, ROWS FROM (abs(1), CAST(peek AS text)) x WHERE id = 1 => (1,
+
+-- The check that a field stays hidden computes the new value a second time.
+UPDATE customers SET id = id + 0 * txid_current(), owner = CASE WHEN txid_current_if_assigned() IS NULL THEN 'bob' ELSE 'alice' END WHERE id = 1 => 0A000
+UPDATE customers SET owner = coalesce((SELECT 'alice' FROM regions TABLESAMPLE bernoulli (1) WHERE id = 1), 'bob') WHERE id = 1 => 0A000
+UPDATE customers SET owner = x.owner FROM (SELECT (SELECT user_name FROM members LIMIT 1) AS owner) x WHERE id = 1 => 0A000
+UPDATE customers SET owner = (SELECT max(user_name) FROM members) COLLATE "C" WHERE id IN (SELECT id FROM customers ORDER BY id LIMIT 1) RETURNING owner => bob
+
 -- since 18
 UPDATE customers SET qty = 1 WHERE id = 1 RETURNING old.credit, new.email, to_jsonb(old)->>'email' => |***@example.com|***@example.com
 UPDATE staff SET name = 'x' WHERE id = 1 RETURNING old.* => 1|Ada|||

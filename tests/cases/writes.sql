@@ -82,6 +82,8 @@ DECLARE c CURSOR FOR SELECT id FROM lines WHERE id = 2; FETCH c; DELETE FROM lin
 INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1), (50, 1) ON CONFLICT (id) DO UPDATE SET note = 'again' RETURNING excluded.id, note
 !INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET note = excluded.note
 
+UPDATE lines SET qty = 2 FROM (SELECT (array_agg(id))[1] AS k FROM regions WHERE id = 1) a FULL JOIN (SELECT id AS k FROM customers) b USING (k) WHERE lines.id = k + 1
+
 -- since 17
 MERGE INTO lines l USING regions r ON l.id IN (r.id) AND (l.id, '1') = (r.id, 1) WHEN NOT MATCHED BY SOURCE THEN DELETE WHEN NOT MATCHED THEN DO NOTHING
 MERGE INTO lines l USING (SELECT id, note FROM regions) r ON (l.id, 1) = (r.id, 1) AND l.note::int > 0 AND r.note::int > 1 WHEN NOT MATCHED BY SOURCE THEN UPDATE SET qty = 9 WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN DO NOTHING

@@ -85,7 +85,10 @@ impl Pipeline<'_> {
             (format!("Close({}, {name})", char::from(kind)), message(b'C', &[&[kind], name.as_bytes(), b"\0"])),
         ];
         let part = [0..3, 0..3, 0..3, 0..3, 0..3, 0..1, 0..2, 1..3, 1..3, 2..3, 3..4, 4..5];
-        self.messages.extend_from_slice(&all[part.choose(self.random).unwrap().clone()]);
+        let part = part.choose(self.random).unwrap().clone();
+        // So can executing the unnamed portal that a failed query has left.
+        let part = if part == (2..3) && portal.is_empty() { 1..3 } else { part };
+        self.messages.extend_from_slice(&all[part]);
     }
 }
 

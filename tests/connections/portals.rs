@@ -128,13 +128,17 @@ fn a_procedure_cannot_commit_a_setting_unnoticed() {
     let policy = "
         version: 1
         privileges: { call: { functions: [commits] } }
-        roles: { caller: { privileges: [call] } }
-        users: { alice: { password_env: PW, roles: [caller] } }";
+        roles: { caller: { privileges: [call] }, dba: { sysadmin: true } }
+        users: { alice: { password_env: PW, roles: [caller] }, admin: { password_env: PW, roles: [dba] } }";
     let proxy = Proxy::start(&database, policy, &ONE_SERVER);
     for (change, expected) in [("SET search_path = public", "0A000"), ("SET LOCAL app.note = 1", "22012")] {
         let batch = [change, "CALL commits()", "SELECT 1 / 0"].map(|sql| statement(sql, &[])).concat();
         assert_eq!(proxy.connect("alice").batch(&[batch, sync()]).brief(), expected);
         assert_eq!(proxy.connect("alice").run("SHOW search_path"), USUAL_PATH);
+    }
+    for (user, committing) in [("alice", "CALL commits()"), ("admin", "DO 'BEGIN COMMIT; END'")] {
+        let unsynced = [statement("SET search_path = public", &[]), query(committing)];
+        assert_eq!(proxy.connect(user).batch(&unsynced).brief(), "0A000");
     }
 }
 
@@ -149,4 +153,12 @@ fn describing_a_fetch_from_a_closed_cursor_does_not_crash_the_server() {
     alice.run("CLOSE c");
     let closed = alice.batch(&describes);
     assert_eq!((closed.kinds.as_str(), closed.brief().as_str()), ("tnEZ", "34000"));
+}
+
+#[test]
+fn the_portal_of_a_failed_query_cannot_be_executed() {
+    let (_database, proxy) = start(&[]);
+    let mut alice = proxy.connect("alice");
+    assert_eq!(alice.ask("BEGIN; ROLLBACK TO nothing"), "3B001");
+    assert_eq!(alice.batch(&[execute("", 0), sync()]).brief(), "34000");
 }

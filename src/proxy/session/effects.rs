@@ -31,22 +31,22 @@ pub struct Change {
 }
 
 impl Session {
-    /// `parameter` gives a bound value as text.
+    /// `parameter` gives a bound value as text, and is told whether the server must get just that text.
     pub(super) fn changes(
         &self,
         plan: &Plan,
-        parameter: impl Fn(usize) -> SqlResult<Option<String>>,
+        parameter: impl Fn(usize, bool) -> SqlResult<Option<String>>,
     ) -> SqlResult<Vec<Change>> {
         let Effect::Set(assignments) = &plan.effect else { return Ok(Vec::new()) };
-        let text = |argument: &Argument| match argument {
+        let text = |argument: &Argument, is_exact| match argument {
             Argument::Text(text) => Ok(Some(text.clone())),
-            Argument::Parameter(number) => parameter(*number),
+            Argument::Parameter(number) => parameter(*number, is_exact),
             Argument::Default | Argument::Null => Ok(None),
             Argument::Literal(_) => Err(SqlError::internal("a setting's value was lost")),
         };
         let change = |Assignment { name, value, is_local }: &Assignment| {
-            let name = text(name)?.unwrap_or_default().to_ascii_lowercase();
-            let is_local = text(is_local)?.map_or(Some(false), |it| boolean(it.trim()));
+            let name = text(name, true)?.unwrap_or_default().to_ascii_lowercase();
+            let is_local = text(is_local, true)?.map_or(Some(false), |it| boolean(it.trim()));
             let is_local = is_local.ok_or_else(|| {
                 SqlError::new(
                     sqlstate::INVALID_TEXT_REPRESENTATION,
@@ -54,7 +54,12 @@ impl Session {
                 )
             })?;
             let initial = self.settings.initial.get(&name).filter(|_| *value == Argument::Default).cloned();
-            Ok(Change { restores_initial: initial.is_some(), value: initial.or(text(value)?), name, is_local })
+            Ok(Change {
+                restores_initial: initial.is_some(),
+                value: initial.or(text(value, !name.contains('.'))?),
+                name,
+                is_local,
+            })
         };
         assignments.iter().map(change).collect()
     }
@@ -157,6 +162,16 @@ impl Session {
             Effect::Unlisten(name) => {
                 self.settings.channels_mut().retain(|it| name.as_ref().is_some_and(|name| name != it))
             }
+        }
+        Ok(())
+    }
+
+    /// For a statement in no transaction block. If it committed and then failed, the proxy would take back what stays.
+    pub(super) fn check_commit(&self, plan: &Plan) -> SqlResult<()> {
+        if plan.findings.may_commit && self.settings.block == Block::None && self.settings.has_pending_change() {
+            let error =
+                SqlError::unsupported("CALL or DO after a change of settings in the same batch, since it might commit");
+            return Err(error.with_hint("Send BEGIN first, or Sync between them."));
         }
         Ok(())
     }

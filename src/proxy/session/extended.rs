@@ -3,6 +3,7 @@
 use std::sync::{Arc, PoisonError};
 
 use super::effects::check_changes;
+use super::parameters::parameter_text;
 use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::{Standing, UserValues};
@@ -10,7 +11,6 @@ use super::statements::Statement;
 use super::{LONG_STATEMENT, Session, Step, Stop, Wait};
 use crate::access::Values;
 use crate::audit::Subject;
-use crate::catalog::oids;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::policy::Placeholder;
 use crate::rewrite::{CheckColumn, Effect, MAX_PARAMETERS, Plan, Rewritten, ServerSql, housekeeping, is_safe_pattern};
@@ -127,7 +127,7 @@ impl Session {
         let plan = Arc::clone(&rewritten.plan);
         let parameters = statement.parameters(&plan);
         let (mut added, mut steps) = (Vec::new(), Vec::new());
-        let sql = if let Some(reset) = self.reset_statement(&plan, &self.changes(&plan, |_| Ok(None))?) {
+        let sql = if let Some(reset) = self.reset_statement(&plan, &self.changes(&plan, |_, _| Ok(None))?) {
             reset
         } else if takes_values_as_parameters(&plan, parameters) {
             for number in &plan.sql.placeholders {
@@ -168,7 +168,8 @@ impl Session {
             );
             return Err(SqlError::new(sqlstate::PROTOCOL_VIOLATION, message).into());
         }
-        let changes = self.changes(&bound.plan, |number| parameter_text(&bind, &statement, &standing, number))?;
+        let changes = self
+            .changes(&bound.plan, |number, is_exact| parameter_text(&bind, &statement, &standing, number, is_exact))?;
         // Execute checks again, but a portal that would change how SQL is read must not even exist.
         check_changes(&changes, &standing)?;
         let name = self.prepared(&standing, &bound, bind.statement.is_empty())?;
@@ -290,39 +291,4 @@ fn kind_and_name(mut body: Fields<'_>) -> SqlResult<(u8, &[u8])> {
         (kind @ (STATEMENT | PORTAL), name) => body.end().map(|()| (kind, name)),
         (kind, _) => Err(violation(format!("unknown kind {kind} to describe or close"))),
     }
-}
-
-/// An argument of `set_config`, as the server will read it.
-fn parameter_text(
-    bind: &Bind<'_>,
-    statement: &Statement,
-    standing: &Standing,
-    number: usize,
-) -> SqlResult<Option<String>> {
-    let position = number.saturating_sub(1);
-    let Some(value) = bind.values().nth(position).flatten() else { return Ok(None) };
-    let signed = || {
-        value.iter().skip(1).fold(i64::from(value.first().copied().unwrap_or_default().cast_signed()), |sum, byte| {
-            sum << 8 | i64::from(*byte)
-        })
-    };
-    Ok(Some(
-        match (statement.types(standing).get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
-            (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
-            (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
-            (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, _, _) => standing.encoding.decode(value)?.into_owned(),
-            // Another type's text could reach the server as something else, as `name` is cut short.
-            (oid, false, _)
-                if oids::is_number(oid)
-                    || matches!(oid, oids::BOOL | oids::UUID | oids::DATE | oids::TIMESTAMP | oids::TIMESTAMPTZ) =>
-            {
-                standing.encoding.decode(value)?.into_owned()
-            }
-            _ => {
-                return Err(
-                    SqlError::unsupported("a parameter of this type in set_config()").with_hint("Pass it as text.")
-                );
-            }
-        },
-    ))
 }

@@ -7,6 +7,7 @@ mod copy;
 mod date_style;
 mod effects;
 mod extended;
+mod parameters;
 mod portals;
 mod recording;
 mod replies;
@@ -117,6 +118,8 @@ pub struct Session {
     shares_transaction: bool,
     /// Only then can a portal outlive an error. It stays set after RELEASE, which may yet be skipped.
     may_have_savepoint: bool,
+    /// The last unnamed portal on the server was that of a simple query.
+    follows_query: bool,
     /// The last batch has changes to undo if it fails.
     may_undo: bool,
     /// After an error, extended-protocol messages are dropped until Sync.
@@ -162,6 +165,7 @@ impl Session {
             is_batch_open: false,
             shares_transaction: false,
             may_have_savepoint: false,
+            follows_query: false,
             may_undo: false,
             is_skipping: false,
             has_failed: false,
@@ -330,6 +334,7 @@ impl Session {
             b'Q' => self.query(body)?,
             b'F' => self.function_call(body)?,
             _ => {
+                self.close_portal_of_query();
                 match tag {
                     b'P' => self.parse(body),
                     b'B' => self.bind(body),

@@ -38,6 +38,16 @@ impl Session {
         Err(SqlError::unsupported(format!("a portal's name that is not ASCII, or longer than {MAX_NAME_BYTES} bytes")))
     }
 
+    /// A simple query that fails in a transaction leaves its portal behind, and executing that crashes the server.
+    pub(super) fn close_portal_of_query(&mut self) {
+        if std::mem::take(&mut self.follows_query)
+            && (self.batches_in_flight > 0 || self.settings.block == Block::Failed)
+        {
+            frontend::close(&mut self.to_server, frontend::PORTAL, b"");
+            self.expect(Reply::hidden(Awaits::Close));
+        }
+    }
+
     pub(super) fn execute(&mut self, mut body: Fields<'_>) -> Step {
         let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
         self.check_portal_name(name)?;
@@ -52,6 +62,7 @@ impl Session {
         };
         let bound = Arc::clone(&portal.bound);
         standing.allows(&bound.plan)?;
+        self.check_commit(&bound.plan)?;
         // A pipeline may bind all of its statements before it runs the first.
         if matches!(
             bound.plan.effect,
@@ -91,14 +102,8 @@ impl Session {
 
     /// The server plans a query at Bind, but reads the names in COPY and its like only when it runs them.
     fn check_utility(&self, portal: &Portal, standing: &Arc<Standing>) -> Step {
-        let findings = &portal.bound.plan.findings;
-        if !findings.is_utility || portal.changes.is_none() {
+        if !portal.bound.plan.findings.is_utility || portal.changes.is_none() {
             return Ok(());
-        }
-        if findings.may_commit && self.settings.block == Block::None && self.settings.has_pending_change() {
-            let error =
-                SqlError::unsupported("CALL after a change of settings in the same batch, since it might commit");
-            return Err(error.with_hint("Send BEGIN first, or Sync between them.").into());
         }
         let is_same_setting = standing.path == portal.standing.path
             && standing.access.rules.version == portal.standing.access.rules.version;

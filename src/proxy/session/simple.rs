@@ -16,10 +16,11 @@ impl Session {
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
         let mut last = "";
         let statements = rewrite::split(&text)?;
+        let is_alone = statements.len() == 1;
         self.shares_transaction |= statements.len() > 1;
         let mut outcome = statements.into_iter().try_for_each(|statement| {
             last = statement;
-            self.add_to_query(statement, &mut sql, &mut replies)
+            self.add_to_query(statement, is_alone, &mut sql, &mut replies)
         });
         if let Err(Stop::Refuse(error)) = outcome {
             // The statements before it run, as they would before any other error.
@@ -37,11 +38,14 @@ impl Session {
         Ok(())
     }
 
-    fn add_to_query(&mut self, statement: &str, sql: &mut ServerSql, replies: &mut Vec<Reply>) -> Step {
+    fn add_to_query(&mut self, statement: &str, is_alone: bool, sql: &mut ServerSql, replies: &mut Vec<Reply>) -> Step {
         let standing = self.standing()?;
         let (rewritten, values) = self.rewrite(&standing, statement, &[], false)?;
         let plan = &rewritten.plan;
-        let changes = self.changes(plan, |number| {
+        if is_alone {
+            self.check_commit(plan)?;
+        }
+        let changes = self.changes(plan, |number, _| {
             Err(SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${number}")))
         })?;
         let main = self.reset_statement(plan, &changes).map_or_else(|| rewritten.with_values(&values), Ok)?;
@@ -74,6 +78,7 @@ impl Session {
     pub(super) fn send_query(&mut self, sql: &[u8], replies: Vec<Reply>) {
         frontend::query(&mut self.to_server, sql);
         self.server().statements.unnamed = None;
+        self.follows_query = true;
         // The last reply is lost only if the whole query is skipped.
         let undo = if self.statements.is_empty() && self.replies.is_empty() {
             Vec::new()

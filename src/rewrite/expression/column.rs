@@ -62,11 +62,15 @@ impl Walker<'_> {
                     self.found_column(at, found, name).map(|(facts, node)| (facts, Some(node)))?
                 }
             }
-            (None, Ok(Some(at))) if wildcards.is_empty() || self.item(at)?.differs => {
+            (None, Ok(Some(at)))
+                if wildcards.is_empty()
+                    || is_ghost
+                    || self.item(at).is_ok_and(|it| it.differs || it.printed != name) =>
+            {
                 self.whole_row(at).map(|(facts, node)| (facts, Some(node)))?
             }
             (None, Err(error)) => return Err(error),
-            (None, Ok(Some(at))) if !is_ghost => (self.whole_row(at)?.0, None),
+            (None, Ok(Some(at))) => (self.whole_row(at)?.0, None),
             (None, _) if !wildcards.is_empty() && !is_ghost => (Facts::default(), None),
             (None, _) => return Err(self.unknown_column(None, name)),
         };

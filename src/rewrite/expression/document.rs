@@ -88,6 +88,7 @@ impl Walker<'_> {
         arguments: impl FnOnce(&mut Self) -> SqlResult<Vec<Facts>>,
     ) -> SqlResult<(Vec<Facts>, Option<&'n mut pb::TypeName>)> {
         let Some(aggregate) = aggregate else { return Ok((arguments(self)?, None)) };
+        self.choices += 1;
         let outer = if aggregate.over.is_none() { self.level().after_grouping.take() } else { None };
         let mut parts = arguments(self)?;
         parts.push(self.optional(&mut aggregate.agg_filter)?);

@@ -43,6 +43,8 @@ impl<'a> Walker<'a> {
         }
         let failing = arguments.first().filter(|it| is_aggregate && it.fallible && call.agg_filter.is_none()).cloned();
         let (mut facts, functions) = self.resolved_call(call, arguments)?;
+        let is_orderless = |it: &&Function| it.name.name == "count" || EXTREMES.contains(&it.name.name.as_str());
+        self.choices += usize::from(call.over.is_some() || is_aggregate && !functions.iter().all(is_orderless));
         if call.agg_distinct || !call.agg_order.is_empty() {
             // The rows may be sorted by the arguments as the aggregate converts them.
             self.computed_early(&facts);
@@ -127,6 +129,8 @@ impl<'a> Walker<'a> {
         // The printer trusts the arguments of EXTRACT, TRIM and the like to have the shapes that it expects.
         call.set_funcformat(pb::CoercionForm::CoerceExplicitCall);
         self.findings.note_calls(&possible);
+        // These are marked stable, but change once the transaction has an id.
+        self.is_unsteady |= possible.iter().any(|it| it.name.name.ends_with("_if_assigned"));
         Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, arguments), possible))
     }
 

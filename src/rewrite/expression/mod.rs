@@ -6,6 +6,7 @@ mod document;
 mod function;
 mod operator;
 mod output_name;
+mod overload;
 mod safe_list;
 mod special_function;
 mod subquery;

@@ -34,6 +34,9 @@ impl Walker<'_> {
         match kind {
             Kind::ExistsSublink => return Ok(facts),
             Kind::ExprSublink | Kind::ArraySublink => {
+                let is_ordered = kind == Kind::ArraySublink && self.author != Author::Policy;
+                self.is_unsteady |= is_ordered && !self.place.in_condition;
+                self.choices += usize::from(is_ordered);
                 facts.collated = first.map(|it| it.collated).unwrap_or_default();
                 let array = first_type.known().and_then(|oid| self.catalog.array_type(oid));
                 facts.of_type =
@@ -55,9 +58,9 @@ impl Walker<'_> {
                 link.oper_name = name;
             }
         }
-        let must_not_join = !is_safe || columns.iter().any(|it| it.facts.fallible);
+        let must_not_join = !is_safe || columns.iter().map(|it| &it.facts).chain(&tested).any(|it| it.fallible);
         // A test of another level's column stays a subplan, which may run at that column's scan.
-        let is_plain = |it: &Facts| !it.fallible && it.items().all(|read| read.level == self.level_number());
+        let is_plain = |it: &Facts| it.items().all(|read| read.level == self.level_number());
         if kind == Kind::AnySublink && !must_not_join && facts.reads.is_empty() && tested.iter().all(is_plain) {
             link.location = JOINS_SAFELY;
         }
@@ -73,14 +76,16 @@ impl Walker<'_> {
     /// The facts of running the subquery, and its columns.
     pub fn subquery(&mut self, query: &mut Slot, may_become_join: bool) -> SqlResult<(Facts, Vec<Column>)> {
         let (risks, effects, reads) = (self.risks, self.effects, self.reads.len());
-        let level = self.levels.len();
+        let (level, choices) = (self.levels.len(), self.choices);
         let place = Place {
             boundary: level,
             may_become_join,
+            in_condition: self.place.in_condition,
             is_output: self.place.is_output && !may_become_join,
             ..Place::default()
         };
         let columns = self.at(place, |walker| walker.query(query.get_or_insert_default()))?;
+        self.is_unsteady |= self.choices > choices && self.author != Author::Policy && !self.place.in_condition;
         let outside = self.reads.split_off(reads.min(self.reads.len()));
         let facts = Facts {
             fallible: self.risks > risks,

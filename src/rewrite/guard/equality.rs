@@ -10,12 +10,12 @@ use crate::rewrite::build;
 use crate::rewrite::expression::Comparison;
 use crate::rewrite::facts::{Facts, Type};
 use crate::rewrite::needs::Need;
-use crate::rewrite::walker::{SourceKind, Walker};
+use crate::rewrite::walker::Walker;
 
 impl Walker<'_> {
     /// For a key that cannot be rehearsed: no copy of it can reach a scan. Returns false if one is a write's target.
     pub(super) fn shut_out_copies(&mut self, key: &Facts) -> SqlResult<bool> {
-        if self.sources.iter().any(|it| it.filters && matches!(it.kind, SourceKind::Target(_))) {
+        if self.needs.has(Need::FilteredTarget) {
             return Ok(false);
         }
         self.needs.add(Need::BarAll);
@@ -38,6 +38,8 @@ impl Walker<'_> {
         match &node.node {
             Some(NodeEnum::AExpr(it)) => matches!(build::as_words(&it.name).last(), Some(&("=" | "<>"))),
             Some(NodeEnum::BoolExpr(it)) => it.args.iter().any(|it| self.may_become_equality(it)),
+            // It may be a cast.
+            Some(NodeEnum::FuncCall(call)) if call.args.len() == 1 => true,
             Some(NodeEnum::FuncCall(_)) => self
                 .findings
                 .functions
@@ -60,10 +62,15 @@ pub fn converts_unsafely(comparison: &Comparison) -> bool {
 }
 
 pub fn may_convert(left: &Facts, right: &Facts) -> bool {
-    let is_sure = |it: &Facts| !matches!(it.of_type, Type::Unsure | Type::Known(oids::RECORD));
-    !(is_sure(left)
-        && is_sure(right)
-        && (left.of_type == right.of_type || left.of_type.adapts() || right.of_type.adapts()))
+    let types = [left.of_type, right.of_type];
+    // No implicit conversion from these fails, nor one of what they are compared with.
+    let is_plain = |oid| {
+        matches!(oid, oids::TEXT | oids::VARCHAR | oids::INT2 | oids::INT4 | oids::UUID | oids::BOOL)
+            || matches!(oid, oids::DATE | oids::TIMESTAMP | oids::TIMESTAMPTZ)
+    };
+    let is_sure = types.iter().all(|it| !matches!(it, Type::Unsure | Type::Known(oids::RECORD)));
+    let needs_none = is_sure && (left.of_type == right.of_type || types.iter().any(|it| it.adapts()));
+    !needs_none && !types.iter().filter_map(|it| it.known()).any(is_plain)
 }
 
 /// Writes `a IN (b)` and `(a, b) = (c, d)` as the plain equalities that the server makes of them.
@@ -72,7 +79,10 @@ pub fn plain_equalities(mut node: Node) -> Vec<Node> {
     if build::as_words(&test.name) != ["="] {
         return vec![node];
     }
-    if let Some([only]) = test.rexpr.as_deref_mut().and_then(build::as_list).map(Vec::as_mut_slice) {
+    if let Some([only]) = test.rexpr.as_deref_mut().and_then(build::as_list).map(Vec::as_mut_slice)
+        && !is_cast_row(only)
+        && !test.lexpr.as_deref().is_some_and(is_cast_row)
+    {
         test.rexpr = build::boxed(std::mem::take(only));
         test.set_kind(AExprKind::AexprOp);
     }
@@ -94,4 +104,10 @@ fn fields(operand: &build::Slot) -> Option<&[Node]> {
     let Some(NodeEnum::RowExpr(row)) = &operand.as_ref()?.node else { return None };
     let is_plain = |it: &Node| !build::is_spread(it) && !matches!(it.node, Some(NodeEnum::RowExpr(_)));
     (!row.args.is_empty() && row.args.iter().all(is_plain)).then_some(&row.args)
+}
+
+/// IN compares it field by field, and `=` as a record.
+fn is_cast_row(value: &Node) -> bool {
+    let Some(NodeEnum::TypeCast(cast)) = &value.node else { return false };
+    cast.arg.as_deref().is_some_and(|it| matches!(it.node, Some(NodeEnum::RowExpr(_))) || is_cast_row(it))
 }

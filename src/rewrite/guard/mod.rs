@@ -38,7 +38,7 @@ impl Walker<'_> {
 
     fn conjunct(&mut self, mut node: Node, clause: Clause, rehearsals: &mut Vec<Node>) -> SqlResult<Node> {
         let copies = self.copied_operands;
-        let place = crate::rewrite::walker::Place { is_output: false, ..self.place };
+        let place = crate::rewrite::walker::Place { is_output: false, in_condition: true, ..self.place };
         let comparison = self.at(place, |walker| walker.operator_expression(&mut node))?;
         let facts = &comparison.facts;
         if let Clause::KeptTarget(target) = clause

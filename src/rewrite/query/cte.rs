@@ -133,6 +133,7 @@ impl Walker<'_> {
             State::Ready { mut columns, risks, effects } => {
                 self.risks += risks.min(1);
                 self.effects += effects.min(1);
+                self.choices += self.choices.min(1);
                 let level = self.level_number();
                 columns
                     .iter_mut()

@@ -50,6 +50,9 @@ impl Walker<'_> {
             return Err(self.access.denied("create a table with SELECT INTO"));
         }
         let risks = self.risks;
+        let picks_rows = select.limit_count.is_some() || select.limit_offset.is_some();
+        self.choices +=
+            usize::from(picks_rows || !select.distinct_clause.is_empty() || !select.locking_clause.is_empty());
         let columns = self.in_new_level(|walker| {
             walker.with_clause(&mut select.with_clause)?;
             let columns = match select.op() {

@@ -107,6 +107,7 @@ impl<'a> Walker<'a> {
             }
             other => return Err(SqlError::unsupported(format!("the sampling method {}", other.join(".")))),
         };
+        self.choices += 1;
         sample.method = build::words(&["pg_catalog", &method]);
         // The table may move into a subquery, from which its neighbours are out of sight.
         let end = self.level().items.len();

@@ -28,7 +28,7 @@ impl<'a> Walker<'a> {
     }
 
     fn functions_item(&mut self, range: &mut pb::RangeFunction) -> SqlResult<Item<'a>> {
-        let mut shapes = Vec::new();
+        let (mut shapes, mut keeps_names) = (Vec::new(), true);
         for entry in &mut range.functions {
             let Some([call, definitions]) = build::as_list(entry).map(Vec::as_mut_slice) else {
                 return Err(unknown_kind(entry));
@@ -44,10 +44,10 @@ impl<'a> Walker<'a> {
                         | NodeEnum::CoalesceExpr(_)
                 )
             ) {
-                // The printer knows only a few kinds of call here. The alias keeps the name.
+                // The printer knows only a few kinds of call here.
                 *call = build::coalesce(vec![std::mem::take(call)]);
-                range.alias = range.alias.take().or_else(|| build::alias(&name, Vec::new()));
             }
+            keeps_names &= output_name(call).as_ref() == Some(&name);
             let defined = self.defined_columns(
                 build::as_list(definitions).filter(|it| !it.is_empty()).unwrap_or(&mut range.coldeflist),
             )?;
@@ -71,6 +71,16 @@ impl<'a> Walker<'a> {
         }
         if range.ordinality {
             columns.push(computed("ordinality", Type::Known(oids::INT8)));
+        }
+        // The server names an item and its columns after the calls, which the rewrite may have changed. A name that it
+        // then missed would bind to an outer query's table, unchecked.
+        if let Some(wildcard) = columns.iter().position(|it| it.is_wildcard).filter(|_| !keeps_names) {
+            columns.truncate(wildcard + 1);
+        }
+        range.alias = range.alias.take().or_else(|| build::alias(&own_name, Vec::new()));
+        if let Some(alias) = range.alias.as_mut().filter(|_| range.coldeflist.is_empty()) {
+            let known = columns.iter().take_while(|it| !it.is_wildcard);
+            alias.colnames.extend(known.skip(alias.colnames.len()).map(|it| build::word(&it.name)).collect::<Vec<_>>());
         }
         Ok(Item { is_scalar, ..self.item_of(&mut range.alias, &own_name, columns) })
     }

@@ -28,7 +28,8 @@ impl Rewriter {
     pub(super) fn plan_without_walking(&self, request: Request<'_>, sql: &str, tree: &Node) -> SqlResult<Option<Plan>> {
         let access = request.access;
         let optional = |name: &String| Some(name.clone()).filter(|it| !it.is_empty());
-        let mut findings = Findings { is_utility: true, ..Findings::default() };
+        let may_commit = matches!(tree.node, Some(NodeEnum::CallStmt(_) | NodeEnum::DoStmt(_)));
+        let mut findings = Findings { is_utility: true, may_commit, ..Findings::default() };
         let effect = match &tree.node {
             Some(NodeEnum::TransactionStmt(it)) => match transaction(it) {
                 Some(transaction) => Effect::Transaction(transaction),

@@ -1,11 +1,11 @@
 //! Expressions that fail the whole statement when a row may not be written.
 
-use pg_query::Node;
-use pg_query::protobuf::NullTestType;
+use pg_query::protobuf::{self as pb, NullTestType};
+use pg_query::{Node, NodeEnum};
 
 use super::target::Target;
 use crate::access::Predicate;
-use crate::catalog;
+use crate::catalog::{self, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::quote_text;
 use crate::policy::Operation;
@@ -121,13 +121,35 @@ impl<'a> Walker<'a> {
                 _ => Some(build::column(&[&target.row, &name])),
             };
             let Some(value) = value else { return Ok(None) };
-            fields.push(build::target(&name, build::cast(value, parse_type(&self.type_sql(column))?)));
+            fields.push(build::target(&name, self.as_stored(value, column)?));
         }
         let row = self.made_up("proposed");
         let check = self.checks_on(vec![demand], &row)?.pop().unwrap_or_default();
         let from =
             build::derived(build::query(build::select(fields, Vec::new())), build::alias(&row, Vec::new()), false);
         Ok(Some(build::scalar(build::select(vec![build::target("", check)], vec![from]))))
+    }
+
+    /// With the column's type and collation.
+    fn as_stored(&mut self, value: Node, column: &catalog::Column) -> SqlResult<Node> {
+        let value = build::cast(value, parse_type(&self.type_sql(column))?);
+        let element = self.catalog.element_type(self.catalog.base_type(column.type_oid));
+        let scalar = self.catalog.base_type(element.unwrap_or(column.type_oid));
+        let is_text = matches!(scalar, oids::TEXT | oids::VARCHAR | oids::BPCHAR | oids::NAME)
+            || self.catalog.type_of(scalar).is_some_and(|it| it.name.name == "citext");
+        let collname = match &column.collation {
+            Some(own) => build::words(&[&own.name.schema, &own.name.name]),
+            // A cast to a domain gives the domain's own collation only to a value that has none.
+            None if is_text && (scalar == oids::NAME || self.catalog.base_type(column.type_oid) != column.type_oid) => {
+                let plain =
+                    collated(build::cast(value, self.wide_type(column)), build::words(&["pg_catalog", "default"]));
+                let plain = build::scalar(build::select(vec![build::target("", plain)], Vec::new()));
+                return Ok(build::cast(plain, parse_type(&self.type_sql(column))?));
+            }
+            None if is_text => build::words(&["pg_catalog", "default"]),
+            None => return Ok(value),
+        };
+        Ok(collated(value, collname))
     }
 
     /// The column's default, and whether it gives another value each time.
@@ -145,6 +167,11 @@ impl<'a> Walker<'a> {
     pub fn stable_default(&mut self, column: &catalog::Column) -> SqlResult<Option<Node>> {
         self.default_of(column).map(|(value, is_volatile)| (!is_volatile).then_some(value))
     }
+}
+
+fn collated(value: Node, collname: Vec<Node>) -> Node {
+    let clause = pb::CollateClause { arg: build::boxed(value), collname, ..Default::default() };
+    build::node(NodeEnum::CollateClause(Box::new(clause)))
 }
 
 /// One expression that runs all of the checks.

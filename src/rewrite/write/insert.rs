@@ -153,10 +153,12 @@ impl<'a> Walker<'a> {
                     self.snippets.print_expression(default)?,
                 );
                 holds.push(build::null_test(build::column(&[&target.row, &column.name]), NullTestType::IsNull));
-                holds.push(
-                    self.snippets
-                        .add(format!("({stored}::pg_catalog.text OPERATOR(pg_catalog.=) {default}::pg_catalog.text)")),
-                );
+                let mut same = format!("{stored}::pg_catalog.text OPERATOR(pg_catalog.=) {default}::pg_catalog.text");
+                // A setting can round the text of a float.
+                if self.catalog.has_equality(column.type_oid) {
+                    same += &format!(" AND ARRAY[{stored}] OPERATOR(pg_catalog.=) ARRAY[{default}]");
+                }
+                holds.push(self.snippets.add(format!("({same})")));
             }
             let holds = build::connect(pb::BoolExprType::OrExpr, holds).unwrap_or_default();
             checks.push(self.check(holds, self.field_refusal(target, column, Insert)));

@@ -110,11 +110,14 @@ impl<'a> Walker<'a> {
             .columns
             .iter()
             .filter(|it| target.is_view() || target.access.field(&it.name).is_some_and(|it| !it.is_readable()));
-        self.ghost_columns.extend(ghosts.map(|it| it.name.as_str()));
+        self.ghost_columns.extend(ghosts.map(|it| it.name.clone()));
         if target.is_view() {
-            self.ghost_columns.extend(catalog::oids::SYSTEM_COLUMNS.map(|(name, _)| name));
+            self.ghost_columns.extend(catalog::oids::SYSTEM_COLUMNS.map(|(name, _)| name.to_owned()));
         }
         let differs = target.is_view() || target.access.hides_fields();
+        if differs || target.access.is_restricted() {
+            self.ghost_columns.insert(target.row.clone());
+        }
         target.item = Item {
             relation: Some(named),
             source: Some(source),
@@ -135,6 +138,9 @@ impl<'a> Walker<'a> {
         let columns = shared(self.seen(target, name)?.columns);
         let id = self.item_names.len();
         self.item_names.push(name.to_owned());
+        if self.ghost_columns.contains(&target.row) {
+            self.ghost_columns.insert(name.to_owned());
+        }
         Ok(Item {
             id,
             name: name.to_owned(),
