@@ -69,6 +69,10 @@ impl Run<'_> {
         assert_eq!(status, 0, "{output}");
         std::fs::remove_file(folder.path().join("script")).unwrap();
         let log = std::fs::read_to_string(folder.path().read_dir().unwrap().next().unwrap().unwrap().path()).unwrap();
+        // Logging in counts towards pgbench's time, and on a slow machine can take all of it.
+        if log.lines().count() < self.clients && self.seconds < 10 {
+            return Self { seconds: self.seconds + 1, ..*self }.on(side);
+        }
         Outcome::read(&log)
     }
 }
