@@ -131,7 +131,9 @@ fn a_procedure_cannot_commit_a_setting_unnoticed() {
         roles: { caller: { privileges: [call] }, dba: { sysadmin: true } }
         users: { alice: { password_env: PW, roles: [caller] }, admin: { password_env: PW, roles: [dba] } }";
     let proxy = Proxy::start(&database, policy, &ONE_SERVER);
-    for (change, expected) in [("SET search_path = public", "0A000"), ("SET LOCAL app.note = 1", "22012")] {
+    // From 18 on, the server itself lets no procedure commit inside a pipeline.
+    let own_error = if database.version() >= 18 { "2D000" } else { "22012" };
+    for (change, expected) in [("SET search_path = public", "0A000"), ("SET LOCAL app.note = 1", own_error)] {
         let batch = [change, "CALL commits()", "SELECT 1 / 0"].map(|sql| statement(sql, &[])).concat();
         assert_eq!(proxy.connect("alice").batch(&[batch, sync()]).brief(), expected);
         assert_eq!(proxy.connect("alice").run("SHOW search_path"), USUAL_PATH);
