@@ -390,3 +390,26 @@ fn a_field_check_takes_no_collation_or_rounding_from_the_client() {
     alice.run("SET extra_float_digits = -15; INSERT INTO items (id, rate) VALUES (2, 1)");
     assert_eq!(alice.ask("INSERT INTO items (id, rate) VALUES (3, 1.4)"), "42501");
 }
+
+#[test]
+fn the_collation_of_a_domain_shows_no_hidden_row() {
+    let database = Database::new(
+        "CREATE DOMAIN label AS text COLLATE \"C\";
+         CREATE TYPE pair AS (first text COLLATE \"POSIX\", second int);
+         CREATE TABLE items (id int, kind label, kinds label[], code text COLLATE \"POSIX\", both_parts pair);
+         INSERT INTO items VALUES (1, 'a', '{a}', 'a', ('a', 1))",
+    );
+    let policy = "
+        version: 1
+        privileges: { work: { tables: { items: read } } }
+        roles: { worker: { privileges: [work] } }
+        policies: { none: { applies_to: { role: worker }, primary_table: items, where: \"id::text::int + 0 + 0 + 0 = 0\" } }
+        users: { alice: { password_env: PW, roles: [worker] } }";
+    let proxy = Proxy::start(&database, policy, &[]);
+    let mut alice = proxy.connect("alice");
+    // Each of these fails on any row, since its two sides have different collations.
+    for condition in ["kind = code", "code = ANY (kinds)", "kind = first"] {
+        let sql = format!("SELECT count(*) FROM (SELECT *, (both_parts).* FROM items) i WHERE {condition}");
+        assert_eq!((database.connect().ask(&sql), alice.ask(&sql)), ("42P22".to_owned(), "0".to_owned()), "{sql}");
+    }
+}

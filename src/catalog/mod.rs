@@ -141,6 +141,10 @@ impl Catalog {
         self.type_of(self.base_type(array)).filter(|it| it.kind == TypeKind::Array).map(|it| it.inner)
     }
 
+    pub fn type_collation(&self, oid: Oid) -> Option<&Collation> {
+        self.type_of(oid)?.collation.as_ref()
+    }
+
     pub fn array_type(&self, element: Oid) -> Option<Oid> {
         self.type_of(element).map(|it| it.array).filter(|oid| *oid != 0)
     }

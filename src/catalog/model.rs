@@ -156,7 +156,7 @@ pub struct Column {
     pub type_oid: Oid,
     /// With its modifier, and with its schema unless that is `pg_catalog`.
     pub type_sql: String,
-    /// Set where the column has another collation than its type.
+    /// Left out where both the column and its type have the default one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub collation: Option<Collation>,
     /// What an INSERT stores when it leaves the column out.
@@ -222,6 +222,9 @@ pub struct Type {
     pub array: Oid,
     /// It has an equality operator of its own for GROUP BY.
     pub has_equality: bool,
+    /// None if it takes no collation, and in a snapshot that does not list them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collation: Option<Collation>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -33,13 +33,17 @@ owned AS (
   FROM pg_depend d JOIN pg_sequence s ON s.seqrelid = d.objid
   WHERE d.classid = 'pg_class'::regclass AND d.refclassid = 'pg_class'::regclass AND d.deptype IN ('a', 'i')
 ),
+collations AS (
+  SELECT c.oid, json_build_object('schema', n.nspname, 'name', c.collname, 'deterministic', c.collisdeterministic) AS entry
+  FROM pg_collation c JOIN pg_namespace n ON n.oid = c.collnamespace
+  WHERE c.oid IN (SELECT attcollation FROM pg_attribute UNION SELECT typcollation FROM pg_type)
+),
 columns AS (
   SELECT a.attrelid, json_agg(json_strip_nulls(json_build_object(
     'name', a.attname, 'number', a.attnum, 'type_oid', a.atttypid::int8,
     'type_sql', format_type(a.atttypid, a.atttypmod),
-    'collation', CASE WHEN a.attcollation <> t.typcollation THEN (
-      SELECT json_build_object('schema', n.nspname, 'name', c.collname, 'deterministic', c.collisdeterministic)
-      FROM pg_collation c JOIN pg_namespace n ON n.oid = c.collnamespace WHERE c.oid = a.attcollation) END,
+    'collation', CASE WHEN a.attcollation <> t.typcollation OR a.attcollation NOT IN (0, '"default"'::regcollation)
+      THEN (SELECT entry FROM collations WHERE oid = a.attcollation) END,
     'default_sql', CASE
       WHEN a.attidentity <> '' THEN format('nextval(%L::regclass)', o.sequence::regclass)
       WHEN a.attgenerated = '' THEN coalesce(pg_get_expr(d.adbin, d.adrelid), pg_get_expr(t.typdefaultbin, 0)) END,
@@ -115,11 +119,12 @@ types AS (
       ELSE CASE WHEN t.typcategory = 'A' THEN 'array' ELSE 'base' END END,
     'inner', CASE t.typtype WHEN 'c' THEN t.typrelid WHEN 'd' THEN t.typbasetype
       ELSE coalesce(r.rngsubtype, t.typelem) END::int8,
-    'array', t.typarray::int8,
+    'array', t.typarray::int8, 'collation', k.entry,
     'has_equality', t.typtype IN ('e', 'r', 'm') OR t.oid IN ('varchar'::regtype, 'cidr'::regtype) OR t.oid IN (
       SELECT opcintype FROM pg_opclass o JOIN pg_am a ON a.oid = o.opcmethod
       WHERE opcdefault AND amname = 'btree')) ORDER BY t.oid) AS list
   FROM pg_type t JOIN schemas n ON n.oid = t.typnamespace LEFT JOIN pg_range r ON r.rngtypid = t.oid
+  LEFT JOIN collations k ON k.oid = t.typcollation
 ),
 functions AS (
   SELECT json_agg(json_strip_nulls(json_build_object(

@@ -261,6 +261,16 @@ pub fn derived(query: Node, alias: Option<pb::Alias>, lateral: bool) -> Node {
     node(NodeEnum::RangeSubselect(Box::new(pb::RangeSubselect { lateral, subquery: boxed(query), alias })))
 }
 
+/// A FROM item with one row of no columns.
+pub fn empty_row(name: &str) -> Node {
+    derived(query(select(Vec::new(), Vec::new())), alias(name, Vec::new()), false)
+}
+
+pub fn join(kind: pb::JoinType, left: Node, right: Node, condition: Node) -> Node {
+    let (larg, rarg, quals) = (boxed(left), boxed(right), boxed(condition));
+    node(NodeEnum::JoinExpr(Box::new(pb::JoinExpr { jointype: kind.into(), larg, rarg, quals, ..Default::default() })))
+}
+
 pub fn table(schema: &str, name: &str) -> pb::RangeVar {
     let (schemaname, relname, relpersistence) = (schema.to_owned(), name.to_owned(), "p".to_owned());
     pb::RangeVar { schemaname, relname, relpersistence, inh: true, location: HANDLED, ..Default::default() }

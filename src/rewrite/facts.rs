@@ -1,8 +1,9 @@
 //! What the walker knows about an expression: its type, whether it can fail, and what it reads.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use crate::catalog::{Oid, Volatility, oids};
+use crate::catalog::{Collation, Oid, Volatility, oids};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Type {
@@ -91,6 +92,14 @@ pub enum Collated {
 }
 
 impl Collated {
+    pub fn by(collation: Option<&Collation>) -> Self {
+        let Some(collation) = collation.filter(|it| it.name.name != "default" || it.name.schema != "pg_catalog") else {
+            return Self::ByDefault;
+        };
+        let name = Some(BuildHasherDefault::<DefaultHasher>::default().hash_one(&collation.name));
+        if collation.deterministic { Self::Specially(name) } else { Self::Unpredictably(name) }
+    }
+
     pub fn with(self, other: Self) -> Self {
         match (self, other) {
             (Self::ByDefault, only) | (only, Self::ByDefault) => only,

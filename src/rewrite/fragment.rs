@@ -1,12 +1,11 @@
 //! The policy's own SQL, made independent of anything that a client names or sets.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use super::build;
-use super::facts::{Facts, Type};
+use super::facts::{Collated, Facts, Type};
 use super::lookup::Breadth;
 use super::needs::{Need, until_settled};
 use super::parse;
@@ -207,16 +206,8 @@ impl<'a> Walker<'a> {
 }
 
 pub fn column_facts(column: &catalog::Column) -> Facts {
-    use super::facts::Collated;
-    let collated = match &column.collation {
-        None => Collated::ByDefault,
-        Some(collation) => {
-            let name = Some(BuildHasherDefault::<DefaultHasher>::default().hash_one(&collation.name));
-            if collation.deterministic { Collated::Specially(name) } else { Collated::Unpredictably(name) }
-        }
-    };
     Facts {
-        collated,
+        collated: Collated::by(column.collation.as_ref()),
         fallible: column.is_virtual,
         is_stored: !column.is_virtual,
         ..Facts::per_run(Type::Known(column.type_oid))

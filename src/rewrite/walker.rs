@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::facts::{Facts, Part, Read, Type, Varies};
+use super::facts::{Cell, Facts, Part, Read, Type, Varies};
 use super::needs::{Extra, Need, Needs};
 use super::parse::{MAX_COLUMNS, MAX_DEPTH, too_deep};
 use super::plan::Findings;
@@ -10,7 +10,7 @@ use super::print::Snippets;
 use super::scope::Level;
 use super::{Request, Rewriter, Style};
 use crate::access::Access;
-use crate::catalog::{Catalog, Oid, Relation, SearchPath, oids};
+use crate::catalog::{self, Catalog, Oid, Relation, SearchPath, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 
 /// Who wrote the SQL that is being walked.
@@ -300,6 +300,11 @@ impl<'a> Walker<'a> {
 
     pub fn source(&self, id: usize) -> SqlResult<&Source<'a>> {
         self.sources.get(id).ok_or_else(|| SqlError::internal("a table reference was lost"))
+    }
+
+    pub fn column_of(&self, cell: Cell) -> Option<&'a catalog::Column> {
+        let Part::Column(position) = cell.part else { return None };
+        self.source(cell.source).ok()?.relation.columns.get(position)
     }
 
     pub fn add_source(&mut self, relation: &'a Relation, kind: SourceKind, filters: bool) -> usize {

@@ -34,6 +34,9 @@ SELECT 1 FROM orders WHERE CASE WHEN lower(note) = 'poison' THEN isempty(tstzran
 SELECT 1 FROM orders WHERE CASE WHEN lower(note) = 'poison' THEN now() IN ('5874897-01-01'::date, '5874897-01-02'::date) END
 SELECT 1 FROM (SELECT note, note COLLATE "C" a, note COLLATE "POSIX" b FROM orders) s WHERE CASE WHEN lower(note) = 'poison' THEN coalesce(a, b) = 'x' END
 SELECT 1 FROM (SELECT note, note COLLATE "C" a, note COLLATE "POSIX" b FROM orders) s WHERE CASE WHEN lower(note) = 'poison' THEN 'x' IN (note, coalesce(a, b)) END
+SELECT 1 FROM (SELECT note, note COLLATE "POSIX" a FROM orders) s WHERE CASE WHEN lower(note) = 'poison' THEN a = current_user END
+SELECT 1 FROM (SELECT note, note COLLATE "POSIX" a FROM orders) s WHERE CASE WHEN lower(note) = 'poison' THEN a < 'x'::name END
+SELECT 1 FROM (SELECT note, note COLLATE "POSIX" a FROM orders) s, pg_am WHERE CASE WHEN lower(note) = 'poison' THEN a = amname END
 SELECT 1 FROM orders WHERE CASE WHEN lower(note) = 'poison' THEN (SELECT count(*) WINDOW w AS (ORDER BY unnest(ARRAY[1, 2]))) = 1 END
 SELECT 1 FROM orders WHERE CASE WHEN lower(note) = 'poison' THEN (SELECT min(x) FROM (VALUES (ARRAY['1'::json]), (ARRAY['1'::json])) v(x)) IS NULL END
 SELECT 1 FROM orders WHERE CASE WHEN lower(note) = 'poison' THEN (SELECT 1 FROM (VALUES (1), (1)) v(x) ORDER BY ROW(x, '1'::json) LIMIT 1) = 1 END

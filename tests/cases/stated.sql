@@ -105,6 +105,13 @@ UPDATE staff SET (id, name, salary) = ROW('1', x.*) FROM (SELECT 'y', NULL::int)
 UPDATE staff SET (name, salary) = ('y', NULL, 1) WHERE id = 1 => 42601
 UPDATE staff SET (name, salary) = (SELECT 'y', NULL::int, 1) WHERE id = 1 => 42601
 UPDATE staff SET (name, salary) = (SELECT 'y') WHERE id = 1 => 42601
+UPDATE staff SET (name, salary) = (SELECT (ROW('y'::text, NULL::int)).*) WHERE id = 1 RETURNING name => y
+UPDATE staff SET (name, salary) = (SELECT (ROW('y'::text, NULL::int, 1)).*) WHERE id = 1 => 42601
+UPDATE staff SET (name, salary) = ROW((ROW('y'::text, NULL::int, 1)).*) WHERE id = 1 => 42601
+UPDATE staff SET (name, salary) = (SELECT (ROW('y'::text, 5)).*) WHERE id = 1 => 42501
+INSERT INTO staff (name, salary) SELECT (ROW('y'::text, NULL::int)).* RETURNING name => y
+INSERT INTO staff (name, salary) SELECT (ROW('y'::text, NULL::int, 1)).* => 42601
+INSERT INTO staff (name, salary) VALUES ((ROW('y'::text, NULL::int, 1)).*) => 42601
 INSERT INTO staff (id, name, salary) SELECT x.*, NULL FROM (SELECT 9, 'y') x RETURNING name => y
 
 -- A name that the server missed would bind to the target's own row, or call a function on an outer one.

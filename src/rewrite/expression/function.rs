@@ -6,7 +6,7 @@ use super::{safe_list, unknown_kind};
 use crate::catalog::{Function, FunctionKind, Oid, TypeKind, Volatility, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::build::{self, HANDLED};
-use crate::rewrite::facts::{Cell, Facts, Origin, Part, Type, Varies};
+use crate::rewrite::facts::{Cell, Facts, Origin, Type, Varies};
 use crate::rewrite::walker::{Author, Walker};
 
 /// Aggregates that only compare.
@@ -201,14 +201,13 @@ impl<'a> Walker<'a> {
 
     /// Then `to_tsvector` has been computed for every row, and no text is too long for it.
     fn has_text_search_index(&self, cell: Cell) -> bool {
-        let Cell { source, part: Part::Column(position) } = cell else { return false };
-        let Ok(relation) = self.source(source).map(|it| it.relation) else { return false };
+        let (Ok(source), Some(column)) = (self.source(cell.source), self.column_of(cell)) else { return false };
         let is_on_column = |key: &String| {
             let argument = key.strip_prefix("to_tsvector(").and_then(|it| it.strip_suffix(')')?.split_once(", "));
             let name = argument.map(|(_, it)| it.trim_end_matches("::text").trim_matches('"'));
-            name.is_some() && name == relation.columns.get(position).map(|it| it.name.as_str())
+            name == Some(&column.name)
         };
-        self.catalog.family(relation).iter().all(|table| {
+        self.catalog.family(source.relation).iter().all(|table| {
             table.indexes.iter().flatten().any(|index| !index.is_partial && index.keys.iter().any(is_on_column))
         })
     }

@@ -27,16 +27,23 @@ use super::parse::MAX_PARAMETERS;
 use super::scope::Column;
 use super::template::Hole;
 use super::walker::{Author, Walker};
-use crate::catalog::{TypeKind, oids};
+use crate::catalog::{self, TypeKind, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 
 impl Walker<'_> {
     pub fn expression(&mut self, node: &mut Node) -> SqlResult<Facts> {
+        let is_column = matches!(node.node, Some(NodeEnum::ColumnRef(_)));
         let (facts, replacement) = self.nested(|walker| walker.replaceable(node))?;
         if let Some(replacement) = replacement {
             *node = replacement;
         }
-        Ok(facts)
+        Ok(if is_column { facts } else { self.with_type_collation(facts) })
+    }
+
+    /// A value of type `name`, or of a domain, can bring a collation that nothing in the statement names.
+    pub fn with_type_collation(&self, facts: Facts) -> Facts {
+        let own = Collated::by(facts.of_type.known().and_then(|oid| self.catalog.type_collation(oid)));
+        Facts { collated: facts.collated.with(own), ..facts }
     }
 
     pub fn optional(&mut self, slot: &mut Slot) -> SqlResult<Facts> {
@@ -76,11 +83,9 @@ impl Walker<'_> {
             Some(NodeEnum::AIndirection(access)) if access.indirection.last().is_some_and(build::is_star) => {
                 let facts = self.indirection(access)?;
                 let columns = match facts.of_type.known().and_then(|oid| self.catalog.composite(oid)) {
-                    Some(row) => row
-                        .columns
-                        .iter()
-                        .map(|it| Column::new(&it.name, Facts { of_type: Type::Known(it.type_oid), ..facts.clone() }))
-                        .collect(),
+                    Some(row) => {
+                        row.columns.iter().map(|it| Column::new(&it.name, field_facts(it, facts.clone()))).collect()
+                    }
                     None => vec![Column::wildcard(facts)],
                 };
                 self.count_columns(columns.len())?;
@@ -299,9 +304,7 @@ impl Walker<'_> {
             match &mut step.node {
                 Some(NodeEnum::AStar(_)) => {}
                 Some(NodeEnum::String(name)) => match row.and_then(|row| row.column(&name.sval)) {
-                    Some(field) => {
-                        (facts.of_type, facts.collated) = (Type::Known(field.type_oid), Collated::Unpredictably(None))
-                    }
+                    Some(field) => facts = field_facts(field, facts),
                     None => {
                         self.guard_field_call(&name.sval, &facts)?;
                         facts.varies = facts.varies.max(self.check_field_call(&name.sval, facts.of_type)?);
@@ -322,6 +325,10 @@ impl Walker<'_> {
         }
         Ok(facts)
     }
+}
+
+fn field_facts(field: &catalog::Column, row: Facts) -> Facts {
+    Facts { of_type: Type::Known(field.type_oid), collated: Collated::by(field.collation.as_ref()), ..row }
 }
 
 pub fn unknown_kind(node: &Node) -> SqlError {

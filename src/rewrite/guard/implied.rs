@@ -1,7 +1,6 @@
 //! Conditions that the statement does not spell out, and so has no place to guard.
 
-use pg_query::protobuf as pb;
-use pg_query::{Node, NodeEnum};
+use pg_query::{Node, protobuf as pb};
 
 use super::equality::may_convert;
 use super::rehearsal;
@@ -75,14 +74,8 @@ impl Walker<'_> {
     /// A join to one row of no columns, for the sake of its ON.
     fn rehearsed_on(&mut self, item: Node, column: &str) -> Node {
         self.copied_operands += 1;
-        let alias = build::alias(&self.made_up(format!("rehearsal{}", self.copied_operands)), Vec::new());
-        build::node(NodeEnum::JoinExpr(Box::new(pb::JoinExpr {
-            jointype: pb::JoinType::JoinInner.into(),
-            larg: build::boxed(item),
-            rarg: build::boxed(build::derived(build::query(build::select(Vec::new(), Vec::new())), alias, false)),
-            quals: build::boxed(rehearsal(vec![build::column(&[column])])),
-            ..Default::default()
-        })))
+        let row = build::empty_row(&self.made_up(format!("rehearsal{}", self.copied_operands)));
+        build::join(pb::JoinType::JoinInner, item, row, rehearsal(vec![build::column(&[column])]))
     }
 }
 

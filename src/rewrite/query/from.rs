@@ -87,6 +87,21 @@ impl<'a> Walker<'a> {
         Item { columns: columns.into_iter().map(Rc::new).collect(), ..self.new_item(alias, own_name) }
     }
 
+    /// Has the server count the query's columns, for one that gives a record whose fields only the server knows.
+    pub fn of_width(&self, query: Node, width: usize) -> Node {
+        let rows = build::derived(query, build::alias(&self.made_up("counted"), Vec::new()), false);
+        let all = build::select(vec![build::target("", build::star(None))], vec![rows]);
+        let mut none = build::select(vec![build::target("", build::null()); width], Vec::new());
+        none.where_clause = build::boxed(build::boolean(false));
+        build::query(pb::SelectStmt {
+            op: pb::SetOperation::SetopUnion.into(),
+            all: true,
+            larg: Some(Box::new(all)),
+            rarg: Some(Box::new(none)),
+            ..build::select(Vec::new(), Vec::new())
+        })
+    }
+
     /// `FROM (query) AS name(columns)`, under names of Rowgate's.
     pub fn numbered_columns(&self, query: Node, name: &str, count: usize) -> (Node, Vec<Node>) {
         let names: Vec<String> = (1..=count).map(|number| self.made_up(format!("value{number}"))).collect();

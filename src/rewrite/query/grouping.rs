@@ -5,7 +5,7 @@
 
 use pg_query::{Node, NodeEnum, protobuf as pb};
 
-use crate::catalog::{self, Oid};
+use crate::catalog::Oid;
 use crate::error::SqlResult;
 use crate::rewrite::build::{self, Slot};
 use crate::rewrite::facts::{Cell, Part};
@@ -121,11 +121,6 @@ impl Walker<'_> {
         let named = self.type_named(&pb::TypeName { names: call.funcname.clone(), ..Default::default() });
         named.is_ok_and(|it| it.is_some_and(|it| it.oid == column.type_oid))
             && self.visible_functions(schema, name).all(|it| it.arguments != [column.type_oid])
-    }
-
-    fn column_of(&self, cell: Cell) -> Option<&catalog::Column> {
-        let Part::Column(position) = cell.part else { return None };
-        self.source(cell.source).ok()?.relation.columns.get(position)
     }
 
     /// For `GROUP BY 1`, with the stars before that position counted out.

@@ -205,12 +205,8 @@ impl<'a> Walker<'a> {
 
 /// A function's result exists only once the function has run, so it carries nothing from hidden rows.
 fn computed(name: &str, of_type: Type) -> Column {
-    let is_text = matches!(of_type, Type::Known(oids::TEXT | oids::VARCHAR | oids::BPCHAR));
-    Column::new(
-        name,
-        Facts {
-            collated: if is_text { Collated::Specially(None) } else { Collated::ByDefault },
-            ..Facts::per_run(of_type)
-        },
-    )
+    // It can have the collation of the function's arguments, or of its type.
+    let has_none = of_type.known().is_some_and(|oid| oids::is_number(oid) || oid == oids::BOOL);
+    let collated = if has_none { Collated::ByDefault } else { Collated::Unpredictably(None) };
+    Column::new(name, Facts { collated, ..Facts::per_run(of_type) })
 }

@@ -133,23 +133,12 @@ impl<'a> Walker<'a> {
     /// With the column's type and collation.
     fn as_stored(&mut self, value: Node, column: &catalog::Column) -> SqlResult<Node> {
         let value = build::cast(value, parse_type(&self.type_sql(column))?);
-        let element = self.catalog.element_type(self.catalog.base_type(column.type_oid));
-        let scalar = self.catalog.base_type(element.unwrap_or(column.type_oid));
-        let is_text = matches!(scalar, oids::TEXT | oids::VARCHAR | oids::BPCHAR | oids::NAME)
-            || self.catalog.type_of(scalar).is_some_and(|it| it.name.name == "citext");
-        let collname = match &column.collation {
-            Some(own) => build::words(&[&own.name.schema, &own.name.name]),
-            // A cast to a domain gives the domain's own collation only to a value that has none.
-            None if is_text && (scalar == oids::NAME || self.catalog.base_type(column.type_oid) != column.type_oid) => {
-                let plain =
-                    collated(build::cast(value, self.wide_type(column)), build::words(&["pg_catalog", "default"]));
-                let plain = build::scalar(build::select(vec![build::target("", plain)], Vec::new()));
-                return Ok(build::cast(plain, parse_type(&self.type_sql(column))?));
-            }
-            None if is_text => build::words(&["pg_catalog", "default"]),
-            None => return Ok(value),
+        let Some(own) = column.collation.as_ref().or(self.catalog.type_collation(column.type_oid)) else {
+            // An older snapshot does not say which types take a collation.
+            let is_text = matches!(column.type_oid, oids::TEXT | oids::VARCHAR | oids::BPCHAR);
+            return Ok(if is_text { collated(value, &["pg_catalog", "default"]) } else { value });
         };
-        Ok(collated(value, collname))
+        Ok(collated(value, &[&own.name.schema, &own.name.name]))
     }
 
     /// The column's default, and whether it gives another value each time.
@@ -169,8 +158,8 @@ impl<'a> Walker<'a> {
     }
 }
 
-fn collated(value: Node, collname: Vec<Node>) -> Node {
-    let clause = pb::CollateClause { arg: build::boxed(value), collname, ..Default::default() };
+fn collated(value: Node, name: &[&str]) -> Node {
+    let clause = pb::CollateClause { arg: build::boxed(value), collname: build::words(name), ..Default::default() };
     build::node(NodeEnum::CollateClause(Box::new(clause)))
 }
 

@@ -118,6 +118,9 @@ impl<'a> Walker<'a> {
                 *entry = build::cast(std::mem::take(entry), self.wide_type(column));
             }
         }
+        if values.iter().any(|it| it.is_wildcard) {
+            *source = self.of_width(std::mem::take(source), columns.len());
+        }
         let (from, mut values) = self.numbered_columns(std::mem::take(source), &self.made_up("written"), columns.len());
         values.iter_mut().zip(&columns).try_for_each(|(value, column)| self.inserted_value(value, target, column))?;
         *source = build::query(build::select(values.into_iter().map(|it| build::target("", it)).collect(), vec![from]));

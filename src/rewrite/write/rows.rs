@@ -43,11 +43,14 @@ impl<'a> Walker<'a> {
         let given = self.subquery(&mut link.subselect, false)?.1;
         if !is_protected {
             return Ok(());
-        } else if given.len() != columns.len() && !given.iter().any(|it| it.is_wildcard) {
+        }
+        let mut query = *link.subselect.take().unwrap_or_default();
+        if given.iter().any(|it| it.is_wildcard) {
+            query = self.of_width(query, columns.len());
+        } else if given.len() != columns.len() {
             return Err(SqlError::syntax("number of columns does not match number of values"));
         }
-        let (rows, values) =
-            self.numbered_columns(*link.subselect.take().unwrap_or_default(), &self.made_up("written"), columns.len());
+        let (rows, values) = self.numbered_columns(query, &self.made_up("written"), columns.len());
         let mut targets = Vec::new();
         for (column, value) in columns.iter().zip(values) {
             targets.push(build::target(
@@ -58,16 +61,9 @@ impl<'a> Walker<'a> {
                 },
             ));
         }
-        let one = build::derived(
-            build::query(build::select(Vec::new(), Vec::new())),
-            build::alias(&self.made_up("one"), Vec::new()),
-            false,
-        );
-        let (jointype, quals) = (pb::JoinType::JoinLeft.into(), build::boxed(build::boolean(true)));
         let join =
-            pb::JoinExpr { jointype, larg: build::boxed(one), rarg: build::boxed(rows), quals, ..Default::default() };
-        link.subselect =
-            build::boxed(build::query(build::select(targets, vec![build::node(NodeEnum::JoinExpr(Box::new(join)))])));
+            build::join(pb::JoinType::JoinLeft, build::empty_row(&self.made_up("one")), rows, build::boolean(true));
+        link.subselect = build::boxed(build::query(build::select(targets, vec![join])));
         Ok(())
     }
 }
