@@ -242,12 +242,16 @@ fn functions_need_a_grant_and_checked_ones_full_access() {
         CREATE FUNCTION nested() RETURNS numeric LANGUAGE plpgsql AS 'DECLARE t numeric; BEGIN t := total(); RETURN t; END';
         CREATE FUNCTION declared() RETURNS numeric LANGUAGE plpgsql AS '
           DECLARE c CURSOR FOR SELECT WHERE 1 = 1; BEGIN DECLARE r record := (SELECT o FROM sales_orders o WHERE id = 103); BEGIN RETURN r.total; END; END';
+        CREATE VIEW totals AS SELECT total();
+        CREATE FUNCTION viewed() RETURNS numeric RETURN (SELECT * FROM totals);
+        CREATE FUNCTION dotted(sql text) RETURNS text LANGUAGE sql AS 'SELECT sql';
         CREATE PROCEDURE count_orders(OUT n bigint) LANGUAGE sql AS 'SELECT count(*) FROM sales_orders'");
     let proxy = erp_proxy(
         &database,
         "
-functions: { total: { mode: checked }, nested: { mode: checked }, declared: { mode: checked } }
-privileges: { call: { functions: [total, nested, declared, count_orders, post_invoice] } }
+functions: { total: { mode: checked }, nested: { mode: checked }, declared: { mode: checked },
+  viewed: { mode: checked }, dotted: { mode: checked } }
+privileges: { call: { functions: [total, nested, declared, viewed, dotted, count_orders, post_invoice], tables: { totals: read } } }
 roles: { caller: { privileges: [call] } }
 users: { rep: { roles: [sales_rep, caller] }, boss: { roles: [credit_manager, caller] } }",
     );
@@ -261,6 +265,9 @@ users: { rep: { roles: [sales_rep, caller] }, boss: { roles: [credit_manager, ca
         rep: SELECT nested() => 42501
         rep: SELECT declared() => 42501
         boss: SELECT declared() => 3300.00
+        rep: SELECT viewed() => 42501
+        boss: SELECT viewed() => 6030.00
+        boss: SELECT dotted('x') => x
         rep: SELECT post_invoice(103) => 42501
         boss: SELECT nested() => 6030.00
         carol: SELECT post_invoice(103); SELECT status FROM sales_orders WHERE id = 103 => invoiced",
@@ -269,6 +276,10 @@ users: { rep: { roles: [sales_rep, caller] }, boss: { roles: [credit_manager, ca
         .connect("admin")
         .run("CREATE OR REPLACE FUNCTION total() RETURNS numeric RETURN (SELECT sum(amount) FROM payments)");
     check(&proxy, "boss: SELECT nested() => 42501");
+    proxy
+        .connect("admin")
+        .run("CREATE OR REPLACE FUNCTION dotted(sql text) RETURNS text LANGUAGE sql AS 'SELECT (sql).ts_stat::text'");
+    check(&proxy, "boss: SELECT dotted('SELECT to_tsvector(name) FROM customers') => 42501");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use pg_query::protobuf::Token;
 use serde_json::Value;
 
 use super::allow_lists;
-use crate::catalog::{Catalog, Function, Oid};
+use crate::catalog::{Catalog, Function, Oid, RelationKind};
 use crate::policy::Operation;
 
 const READABLE_STATEMENTS: [&str; 11] = [
@@ -28,13 +28,22 @@ const READABLE_STATEMENTS: [&str; 11] = [
 pub struct Body<'a> {
     catalog: &'a Catalog,
     seen: HashSet<Oid>,
+    seen_views: HashSet<Oid>,
+    /// A view's tables need no grant, so only its calls count.
+    in_view: bool,
     pub touched: BTreeSet<(Oid, Operation)>,
 }
 
 impl<'a> Body<'a> {
     /// The error says why the body cannot be read.
     pub fn of(catalog: &'a Catalog, function: &Function) -> Result<Self, String> {
-        let mut body = Self { catalog, seen: HashSet::new(), touched: BTreeSet::new() };
+        let mut body = Self {
+            catalog,
+            seen: HashSet::new(),
+            seen_views: HashSet::new(),
+            in_view: false,
+            touched: BTreeSet::new(),
+        };
         body.function(function).map(|()| body)
     }
 
@@ -42,6 +51,11 @@ impl<'a> Body<'a> {
         if !self.seen.insert(function.oid) {
             return Ok(());
         }
+        let outer = std::mem::replace(&mut self.in_view, false);
+        self.definition(function).map(|()| self.in_view = outer)
+    }
+
+    fn definition(&mut self, function: &Function) -> Result<(), String> {
         let name = &function.name;
         let definition =
             function.definition.as_ref().ok_or_else(|| format!("\"{name}\" is not written in SQL or PL/pgSQL"))?;
@@ -107,17 +121,17 @@ impl<'a> Body<'a> {
                 _ => &[],
             };
             let target = inner.get("relation").unwrap_or(&Value::Null);
-            writes.iter().for_each(|operation| self.relation(target, *operation));
+            writes.iter().try_for_each(|operation| self.relation(target, *operation))?;
             let is_blind_insert =
                 writes == [Operation::Insert] && inner.get("returning_clause").is_none_or(Value::is_null);
             match key {
-                "RangeVar" => self.relation(inner, Operation::Select),
+                "RangeVar" => self.relation(inner, Operation::Select)?,
                 "funcname" | "name" | "oper_name" | "use_op" | "fields" | "indirection"
                     if value.get("is_procedure").is_none() =>
                 {
                     self.calls(key, inner)?
                 }
-                _ if !writes.is_empty() && !is_blind_insert => self.relation(target, Operation::Select),
+                _ if !writes.is_empty() && !is_blind_insert => self.relation(target, Operation::Select)?,
                 _ => {}
             }
             self.tree(inner)?;
@@ -125,10 +139,22 @@ impl<'a> Body<'a> {
         Ok(())
     }
 
-    fn relation(&mut self, table: &Value, operation: Operation) {
+    fn relation(&mut self, table: &Value, operation: Operation) -> Result<(), String> {
         let (schema, name) = (text(table, "schemaname"), text(table, "relname"));
-        let schemas = self.catalog.snapshot.schemas.iter().filter(|it| schema.is_empty() || *it == schema);
-        self.touched.extend(schemas.filter_map(|it| self.catalog.relation_in(it, name)).map(|it| (it.oid, operation)));
+        // Also schemas that the upstream account may not use, since the function's owner may.
+        for relation in self.catalog.relations_named(name).filter(|it| schema.is_empty() || it.name.schema == schema) {
+            if !self.in_view {
+                self.touched.insert((relation.oid, operation));
+            }
+            if let Some(view) = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View)
+                && self.seen_views.insert(relation.oid)
+            {
+                let outer = std::mem::replace(&mut self.in_view, true);
+                self.tree(&parse(&view.sql)?)?;
+                self.in_view = outer;
+            }
+        }
+        Ok(())
     }
 
     /// A function, an operator, or `row.function`.
@@ -144,7 +170,7 @@ impl<'a> Body<'a> {
                 .collect(),
             "fields" | "indirection" => catalog
                 .functions_named(name)
-                .filter(|it| it.accepts(1) && !it.is_builtin() && (key == "indirection" || names.len() > 1))
+                .filter(|it| it.accepts(1) && (key == "indirection" || names.len() > 1))
                 .collect(),
             _ => catalog
                 .operators_named(name)

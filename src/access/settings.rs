@@ -3,14 +3,17 @@
 use super::Access;
 use crate::error::{SqlError, SqlResult, sqlstate};
 
-/// They switch the account, or print plans with the policy's text and row estimates.
-const CLOSED: [&str; 6] = [
+/// They switch the account, print plans with the policy's text and row estimates, or tell how many hidden rows match.
+const CLOSED: [&str; 9] = [
     "role",
     "session_authorization",
     "debug_print_parse",
     "debug_print_plan",
     "debug_print_rewritten",
     "debug_print_raw_parse",
+    "gin_fuzzy_search_limit",
+    "trace_notify",
+    "trace_sort",
 ];
 
 /// With another value the server would read the statement, or a policy, differently from Rowgate.

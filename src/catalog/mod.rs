@@ -70,7 +70,12 @@ impl Catalog {
     }
 
     pub fn relation_in(&self, schema: &str, name: &str) -> Option<&Relation> {
-        self.relations.named(&self.snapshot.relations, name).find(|it| it.name.schema == schema)
+        self.relations_named(name).find(|it| it.name.schema == schema)
+    }
+
+    /// In every schema.
+    pub fn relations_named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Relation> + use<'a> {
+        self.relations.named(&self.snapshot.relations, name)
     }
 
     pub fn relation_named(&self, name: &QualifiedName) -> Option<&Relation> {

@@ -75,7 +75,9 @@ impl Session {
                     (Report::read(body)?, self.replies.front().is_some_and(|it| it.shown == Shown::Nothing));
                 let code = report.text(b'C');
                 // `to_tsvector` may run before the policy, and would tell of a long word in a hidden row.
-                let may_tell = code == sqlstate::PROGRAM_LIMIT_EXCEEDED
+                // What is meant for the server's log counts rows and pages.
+                let may_tell = (code == sqlstate::PROGRAM_LIMIT_EXCEEDED
+                    || matches!(&*report.text(b'V'), "LOG" | "DEBUG"))
                     && !self.standing.as_ref().is_some_and(|it| it.access.is_sysadmin());
                 if !may_tell && (!is_own || code != sqlstate::NO_ACTIVE_SQL_TRANSACTION) {
                     filtered_report(report, None, self.encoding()).write(&mut self.to_client, tag);
