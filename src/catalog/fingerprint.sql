@@ -14,6 +14,14 @@ FROM (
   UNION ALL SELECT xmin FROM pg_catalog.pg_operator WHERE oid >= 16384
   UNION ALL SELECT xmin FROM pg_catalog.pg_rewrite WHERE oid >= 16384
   UNION ALL SELECT xmin FROM pg_catalog.pg_cast WHERE oid >= 16384
+  UNION ALL SELECT xmin FROM pg_catalog.pg_collation WHERE oid >= 16384
+  UNION ALL SELECT xmin FROM pg_catalog.pg_opclass WHERE oid >= 16384
+  UNION ALL SELECT xmin FROM pg_catalog.pg_index WHERE indrelid NOT IN (TABLE temporary)
+  -- Which table owns a sequence, and which extension a function.
+  UNION ALL SELECT xmin FROM pg_catalog.pg_depend
+    WHERE classid IN ('pg_catalog.pg_class'::regclass, 'pg_catalog.pg_proc'::regclass) AND objid >= 16384
+      AND deptype IN ('a', 'e') AND objid NOT IN (TABLE temporary)
+  UNION ALL SELECT xmin FROM pg_catalog.pg_auth_members
   UNION ALL SELECT xmin FROM pg_catalog.pg_trigger
   UNION ALL SELECT xmin FROM pg_catalog.pg_inherits
 ) AS catalog_rows

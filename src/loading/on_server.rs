@@ -8,7 +8,7 @@ use tokio_postgres::{Client, Statement};
 
 use super::{members_of, rejected};
 use crate::access::{Access, Rules};
-use crate::catalog::SearchPath;
+use crate::catalog::{Catalog, Oid, SearchPath, oids};
 use crate::error::{SqlError, SqlResult};
 use crate::policy::{Diagnostic, Policy, Refresh, Span};
 use crate::rewrite::{Request, Rewriter, ServerSql, Style};
@@ -34,10 +34,10 @@ pub async fn check(
         let sql = rewriter.policy_query(request(), &construct.sql).and_then(|it| it.with_parameters(0, &[]));
         let Some(statement) = trial.prepare(sql, construct.span).await? else { continue };
         let columns: Vec<_> = statement.columns().iter().map(|it| (it.name().to_owned(), it.type_().oid())).collect();
-        // There are no arrays of arrays.
         if construct.refresh != Refresh::PerInvocation
             && !columns.is_empty()
-            && columns.iter().all(|(_, oid)| catalog.array_type(*oid).is_some())
+            && columns.iter().all(|(_, oid)| fits_in_array(catalog, *oid))
+            && rewriter.has_default_collations(request(), &construct.sql) == Ok(true)
         {
             cached.insert(id, columns);
         }
@@ -65,6 +65,11 @@ pub async fn check(
         }
     }
     Ok(rules.changed(|rules| (rules.cached_constructs, rules.assigned.members) = (Arc::new(cached), members)))
+}
+
+/// There are no arrays of arrays, a record's text cannot be read back, and boxes are not set apart by commas.
+fn fits_in_array(catalog: &Catalog, oid: Oid) -> bool {
+    catalog.array_type(oid).is_some() && !matches!(catalog.base_type(oid), oids::RECORD | oids::BOX)
 }
 
 struct Trial<'a> {

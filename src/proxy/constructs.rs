@@ -8,8 +8,8 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::Proxy;
-use crate::access::Access;
-use crate::catalog::SearchPath;
+use crate::access::{Access, Rules};
+use crate::catalog::{Column, Relation, SearchPath};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::policy::{Refresh, array_text_with_nulls};
 use crate::rewrite::{Request, Style};
@@ -80,9 +80,37 @@ impl Constructs {
     }
 }
 
+/// The types of cached values were found when the policy was loaded, and may no longer hold.
+pub fn has_retyped_construct_input(rules: &Rules) -> bool {
+    let is_named = |table: &Relation| {
+        let name = table.name.name.to_lowercase();
+        rules.policy.constructs.values().any(|it| it.sql.to_lowercase().contains(&name))
+    };
+    let kind = |column: &Column| (column.type_oid, column.collation.as_ref().map(|it| it.name.clone()));
+    let is_retyped = |old: &&Relation| {
+        let new = rules.catalog.relation_named(&old.name);
+        old.columns.iter().any(|old| new.and_then(|it| it.column(&old.name)).is_some_and(|new| kind(new) != kind(old)))
+    };
+    rules.loaded.snapshot.relations.iter().filter(is_retyped).any(is_named)
+}
+
 impl Proxy {
+    /// Cancel safe. A query that has started runs on, so that nobody gets a connection that is still busy with it.
+    pub(super) async fn compute_construct(
+        self: Arc<Self>,
+        key: ConstructKey,
+        access: Arc<Access>,
+    ) -> SqlResult<Arc<Computed>> {
+        let turn = self.database.turn_for_query().await;
+        let computing = tokio::spawn(async move {
+            let _turn = turn;
+            self.read_construct(&key, &access).await
+        });
+        computing.await.map_err(SqlError::internal)?
+    }
+
     /// On a connection of Rowgate's own, so that a client's uncommitted rows never reach the cache.
-    pub(super) async fn compute_construct(&self, key: &ConstructKey, access: &Access) -> SqlResult<Arc<Computed>> {
+    async fn read_construct(&self, key: &ConstructKey, access: &Access) -> SqlResult<Arc<Computed>> {
         let constructs = &access.rules.policy.constructs;
         let (name, construct) =
             constructs.get_index(key.id).ok_or_else(|| SqlError::internal("a construct was lost"))?;

@@ -90,7 +90,7 @@ impl Proxy {
     }
 
     async fn token_login(&self, token: String) -> Option<Login> {
-        let verify = || self.secrets.load().verify_token(&self.rules.load().policy, &token);
+        let verify = || self.secrets.load().verify_token(&self.rules.load(), &token);
         if let Err(TokenError::UnknownKey) = verify() {
             self.refresh_token_keys().await;
         }

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use ring::hmac;
 
 use super::tokens::{Keys, TokenError, Verified};
+use crate::access::Rules;
 use crate::loading::LoadError;
 use crate::policy::{Credential, Diagnostics, Policy, Verifier, hash_password};
 use crate::upstream::UpstreamError;
@@ -62,8 +63,7 @@ impl Secrets {
         known.cloned().unwrap_or(Verifier { iterations: 4096, salt, stored_key: vec![0; 32], server_key: vec![0; 32] })
     }
 
-    pub fn verify_token(&self, policy: &Policy, token: &str) -> Result<Arc<Verified>, TokenError> {
-        let (keys, tokens) = self.keys.as_ref().zip(policy.tokens.as_ref()).ok_or(TokenError::UnknownKey)?;
-        keys.verify(policy, tokens, token)
+    pub fn verify_token(&self, rules: &Rules, token: &str) -> Result<Arc<Verified>, TokenError> {
+        self.keys.as_ref().ok_or(TokenError::UnknownKey)?.verify(rules, token)
     }
 }

@@ -9,7 +9,7 @@ use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Validation};
 use serde_json::Value;
 
-use crate::access::Claims;
+use crate::access::{Claims, Rules};
 use crate::error::{SqlError, sqlstate};
 use crate::policy::{KeySource, Policy, Tokens, array_text};
 
@@ -43,8 +43,9 @@ pub struct Verified {
 struct KeySet {
     /// Each with its id.
     keys: Vec<(Option<String>, DecodingKey)>,
-    /// It goes with the keys, so a token of a withdrawn key is checked anew.
-    verified: quick_cache::sync::Cache<String, Arc<Verified>>,
+    /// It goes with the keys, so a token of a withdrawn key is checked anew. Each is kept with the version of the
+    /// policy that it passed, since a reload replaces the keys a moment before the policy.
+    verified: quick_cache::sync::Cache<String, (u64, Arc<Verified>)>,
     text: String,
 }
 
@@ -78,9 +79,12 @@ impl Keys {
         read.ok().filter(|it| it.text != self.current.load().text).map(|it| self.current.store(Arc::new(it))).is_some()
     }
 
-    pub fn verify(&self, policy: &Policy, rules: &Tokens, token: &str) -> Result<Arc<Verified>, TokenError> {
-        let set = self.current.load();
-        if let Some(known) = set.verified.get(token).filter(|it| it.expires > SystemTime::now()) {
+    pub fn verify(&self, in_force: &Rules, token: &str) -> Result<Arc<Verified>, TokenError> {
+        let (set, policy, version) = (self.current.load(), &in_force.policy, in_force.policy_version);
+        let rules = policy.tokens.as_ref().ok_or(TokenError::UnknownKey)?;
+        if let Some((_, known)) =
+            set.verified.get(token).filter(|(passed, it)| *passed == version && it.expires > SystemTime::now())
+        {
             return Ok(known);
         }
         let header = jsonwebtoken::decode_header(token)
@@ -107,7 +111,7 @@ impl Keys {
                 Ok(data) => {
                     return read_claims(policy, rules, &data.claims)
                         .map(Arc::new)
-                        .inspect(|it| set.verified.insert(token.to_owned(), Arc::clone(it)));
+                        .inspect(|it| set.verified.insert(token.to_owned(), (version, Arc::clone(it))));
                 }
                 Err(error) => error,
             };

@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Proxy;
 use super::clients::Signal;
+use super::constructs::has_retyped_construct_input;
 use super::secrets::Secrets;
 use crate::access::{Identity, Requested, Rules};
 use crate::catalog::{self, Catalog};
@@ -103,7 +104,12 @@ impl Proxy {
             let fingerprint = catalog::fingerprint(&client).await?;
             if fingerprint != *known {
                 let catalog = Arc::new(Catalog::from_database(&mut client).await?);
-                self.change_rules(self.rules.load().policy_version, |rules| rules.catalog = Arc::clone(&catalog));
+                self.change_rules(self.rules.load().policy_version, |rules| {
+                    rules.catalog = Arc::clone(&catalog);
+                    if has_retyped_construct_input(rules) {
+                        rules.cached_constructs = Arc::default();
+                    }
+                });
                 tracing::info!("the database's schema has changed");
             }
             Ok(fingerprint)
@@ -161,9 +167,11 @@ impl Proxy {
         let mut failures = 0;
         loop {
             sleep(assignment.every).await;
-            let members =
-                in_time(async { Ok(loading::members_of(&rules, assignment, &mut *self.database.get().await?).await?) })
-                    .await;
+            let members = in_time(async {
+                let _turn = self.database.turn_for_query().await;
+                Ok(loading::members_of(&rules, assignment, &mut *self.database.get().await?).await?)
+            });
+            let members = members.await;
             let before = self.rules.load().assigned.members.get(&id).cloned().unwrap_or_default();
             match members.map(Arc::new) {
                 Ok(members) if members != before || failures >= FAILURES_BEFORE_WITHDRAWAL => {

@@ -8,7 +8,7 @@ use quick_cache::sync::Cache;
 
 use super::fragment::Compiled;
 use super::lookup::Breadth;
-use super::{Argument, Assignment, Effect, Plan, Request, Rewritten, Style, parse};
+use super::{Argument, Assignment, Effect, LONG_STATEMENT, Plan, Request, Rewritten, Style, parse};
 use crate::error::SqlResult;
 use crate::policy::Fragment;
 
@@ -55,6 +55,9 @@ impl Rewriter {
     pub fn rewrite<'s>(&self, request: Request<'_>, sql: &'s str) -> SqlResult<Rewritten<'s>> {
         if sql.len() > MAX_CACHED_STATEMENT {
             return Ok(Rewritten { plan: Arc::new(self.plan(request, sql, Vec::new())?), literals: Vec::new() });
+        }
+        if sql.len() > LONG_STATEMENT {
+            request.check_haste(sql.len())?;
         }
         let mut key = Vec::with_capacity(sql.len() + 128);
         write_context(&mut key, &request);

@@ -8,6 +8,7 @@ mod expression;
 mod facts;
 mod fragment;
 mod guard;
+mod haste;
 mod lookup;
 mod needs;
 mod one_table;
@@ -27,7 +28,11 @@ use std::sync::Arc;
 
 pub use cache::Rewriter;
 pub use expression::is_safe_pattern;
-pub use parse::{MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_syntax, split, too_long, without_literals};
+pub use haste::{Haste, LONG_STATEMENT};
+pub use parse::{
+    MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_rewritten_size, check_syntax, split, too_long,
+    without_literals,
+};
 pub use plan::*;
 pub use template::{ServerSql, Template};
 pub use utility::housekeeping;
@@ -55,6 +60,7 @@ pub struct Request<'a> {
     pub inlined_constructs: &'a [usize],
     pub inlines_all_constructs: bool,
     pub prepared: &'a dyn PreparedStatements,
+    pub haste: Option<&'a Haste>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -87,7 +93,12 @@ impl<'a> Request<'a> {
             inlined_constructs: &[],
             inlines_all_constructs: false,
             prepared: &(),
+            haste: None,
         }
+    }
+
+    fn check_haste(&self, bytes_to_parse: usize) -> SqlResult<()> {
+        self.haste.map_or(Ok(()), |it| it.check(bytes_to_parse))
     }
 
     /// For SQL that runs without the proxy's cache of constructs.
@@ -158,6 +169,7 @@ impl Rewriter {
 
     /// Rewrites without the cache. The literals that start at `literal_starts` may become holes.
     fn plan(&self, request: Request<'_>, sql: &str, literal_starts: Vec<usize>) -> SqlResult<Plan> {
+        request.check_haste(sql.len())?;
         let mut statements = parse::statements(sql)?;
         let Some(tree) = statements.pop() else { return Ok(Plan::default()) };
         if !statements.is_empty() {
@@ -175,6 +187,7 @@ impl Rewriter {
             walker.finish()?;
             Ok((walker.needs, (tree, effect, walker.snippets, walker.findings)))
         })?;
+        request.check_haste(0)?;
         // It was collected in place from far larger items, and the cache would keep that room.
         findings.columns.shrink_to_fit();
         findings.note_input_types(&request.access.rules.catalog);

@@ -15,6 +15,10 @@ pub const MAX_PARAMETERS: usize = 65_535;
 pub const MAX_DEPTH: usize = 2_000;
 /// Of all FROM items and result lists together. `*` makes many from little text.
 pub const MAX_COLUMNS: usize = 1_000_000;
+/// The server's own limit.
+const MAX_RESULT_COLUMNS: usize = 1_664;
+/// Of one message. Masks, policies and EXECUTE make long SQL from short.
+const MAX_REWRITTEN_BYTES: usize = 128 << 20;
 /// The parser stops at about 5,000 levels. Decoding, printing and dropping such a tree must fit.
 /// Only the pages that are touched take memory.
 pub const STACK_BYTES: usize = 512 << 20;
@@ -84,6 +88,22 @@ pub fn too_long() -> SqlError {
     )
 }
 
+pub fn check_rewritten_size(bytes: usize) -> SqlResult<()> {
+    if bytes > MAX_REWRITTEN_BYTES {
+        let message = format!("the rewritten query is longer than {} MiB", MAX_REWRITTEN_BYTES >> 20);
+        return Err(SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
+    }
+    Ok(())
+}
+
+pub(super) fn check_result_width(columns: usize) -> SqlResult<()> {
+    if columns > MAX_RESULT_COLUMNS {
+        let message = format!("target lists can have at most {MAX_RESULT_COLUMNS} entries");
+        return Err(SqlError::new(sqlstate::TOO_MANY_COLUMNS, message));
+    }
+    Ok(())
+}
+
 fn check_size(sql: &str) -> SqlResult<()> {
     if sql.len() > MAX_STATEMENT_BYTES {
         return Err(too_long());
@@ -100,6 +120,8 @@ fn check_size(sql: &str) -> SqlResult<()> {
 
 /// The tree of `SET (a, b) = (query)` holds the query once for each column, and such queries can nest.
 fn tokens_in_tree(sql: &str) -> SqlResult<usize> {
+    /// Each copy holds a long string too.
+    const BYTES_PER_TOKEN: usize = 128;
     struct Group {
         copies: usize,
         items: usize,
@@ -109,7 +131,10 @@ fn tokens_in_tree(sql: &str) -> SqlResult<usize> {
     }
     let mut group = Group { copies: 1, items: 1, may_be_columns: false, value_copies: 1 };
     let (mut outer, mut total, mut previous, mut columns) = (Vec::new(), 0_usize, Token::Nul, 1);
-    for (token, _) in tokens(sql)?.filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment)) {
+    for (token, range) in tokens(sql)?.filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment)) {
+        // After a dot, a keyword is a name.
+        let token =
+            if previous == Token::Ascii46 && matches!(token, Token::Where | Token::Set) { Token::Ident } else { token };
         let copies = group.copies.saturating_mul(group.value_copies);
         match token {
             Token::Ascii40 | Token::Ascii91 => {
@@ -124,7 +149,8 @@ fn tokens_in_tree(sql: &str) -> SqlResult<usize> {
             Token::Ascii44 | Token::Ascii59 | Token::Where => (group.items, group.value_copies) = (group.items + 1, 1),
             _ => {}
         }
-        (total, previous) = (total.saturating_add(copies), token);
+        let weight = 1 + range.len() / BYTES_PER_TOKEN;
+        (total, previous) = (total.saturating_add(copies.saturating_mul(weight)), token);
     }
     Ok(total)
 }

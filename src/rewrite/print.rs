@@ -134,6 +134,7 @@ impl Snippets {
                 Token::Param => {
                     if let Some(snippet) = self.snippet(text) {
                         sql.extend([printed.get(copied..start).unwrap_or_default(), snippet]);
+                        super::parse::check_rewritten_size(sql.len())?;
                         if self.queries.contains_key(text) {
                             let before = sql
                                 .strip_suffix("SELECT ")

@@ -2,6 +2,7 @@
 
 use pg_query::{Node, NodeEnum};
 
+use super::facts::{Collated, Facts};
 use super::fragment::{Form, parse_type};
 use super::needs::{Needs, until_settled};
 use super::utility::is_walked;
@@ -44,6 +45,15 @@ impl Rewriter {
             Ok((walker.needs, (query, walker.snippets)))
         })?;
         Template::new(&snippets.print(query)?)
+    }
+
+    /// Whether a construct's columns compare as arrays of their types would.
+    pub fn has_default_collations(&self, request: Request<'_>, sql: &str) -> SqlResult<bool> {
+        let mut walker = Walker::for_policy(self, request, Needs::default());
+        let columns = walker.query(&mut parse::one(sql)?)?;
+        let of_type =
+            |facts: &Facts| Collated::by(facts.of_type.known().and_then(|it| walker.catalog.type_collation(it)));
+        Ok(columns.iter().all(|it| !it.is_wildcard && it.facts.collated == of_type(&it.facts)))
     }
 
     /// The name of an attribute's type, in full.

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use indexmap::IndexMap;
 use pg_query::Node;
 use pg_query::protobuf as pb;
 
@@ -20,7 +21,7 @@ pub struct Level<'a> {
     pub items: Vec<Item<'a>>,
     /// Earlier items are out of sight: a join's condition sees its two sides, and a subquery without LATERAL none.
     pub visible_from: usize,
-    pub ctes: Vec<Cte>,
+    pub ctes: IndexMap<String, Cte>,
     /// In the clauses that follow GROUP BY, outside aggregates: the restricted tables' values named so far.
     pub after_grouping: Option<Vec<(Cell, Node)>>,
     /// The restricted tables whose primary key is grouped by.
@@ -53,6 +54,8 @@ pub struct Item<'a> {
     pub differs: bool,
     /// For a function that returns one value, which its name then stands for.
     pub is_scalar: bool,
+    /// For `old` and `new`, which not every write has: the condition that the row exists.
+    pub presence: Option<Node>,
 }
 
 #[derive(Debug, Default, Clone)]
@@ -121,6 +124,14 @@ impl<'a> Level<'a> {
 impl Item<'_> {
     pub fn wildcard(&self) -> Option<&Rc<Column>> {
         self.columns.iter().find(|it| it.is_wildcard)
+    }
+
+    /// For a value that Rowgate computes from the row, and that must be NULL without one.
+    pub fn if_present(&self, value: Node) -> Node {
+        let Some(presence) = self.presence.clone() else { return value };
+        // Unlike CASE, a subquery keeps the type's modifier.
+        let select = build::select(vec![build::target("", value)], Vec::new());
+        build::scalar(pb::SelectStmt { where_clause: build::boxed(presence), ..select })
     }
 
     pub fn find(&self, name: &str) -> SqlResult<Option<Match>> {

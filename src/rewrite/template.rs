@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::ops::Deref;
 
+use super::parse::check_rewritten_size;
 use crate::access::Values;
 use crate::error::{SqlError, SqlResult};
 use crate::names::quote_text;
@@ -136,6 +137,7 @@ impl Template {
         let mut sql = String::with_capacity(self.size());
         for (text, hole) in &self.pieces {
             sql.push_str(text);
+            check_rewritten_size(sql.len())?;
             match hole {
                 Hole::Placeholder(number) => value(&mut sql, *number)?,
                 Hole::Literal(position) => {

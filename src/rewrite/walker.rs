@@ -13,6 +13,8 @@ use crate::access::Access;
 use crate::catalog::{self, Catalog, Oid, Relation, SearchPath, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 
+const STEPS_BETWEEN_CLOCK_READS: usize = 32;
+
 /// Who wrote the SQL that is being walked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Author {
@@ -107,12 +109,17 @@ pub struct Walker<'a> {
     pub relies_on_guard: bool,
     /// Some value could come out differently if it were computed twice.
     pub is_unsteady: bool,
+    /// Such a value is assigned to these, which matters only if a check reads one of them.
+    pub unsteady_columns: HashSet<&'a str>,
+    /// A call changes a setting midway, which any value may depend on.
+    pub changes_setting: bool,
     /// How many parts so far leave it to the server which rows they take, or in what order.
     pub choices: usize,
     pub checks_proposed_rows: bool,
     /// The names of all FROM items so far.
     pub item_names: Vec<String>,
     depth: usize,
+    steps: usize,
     columns: usize,
 }
 
@@ -137,6 +144,8 @@ impl<'a> Walker<'a> {
             copied_operands: 0,
             parameters: BTreeMap::new(),
             is_unsteady: false,
+            unsteady_columns: HashSet::new(),
+            changes_setting: false,
             choices: 0,
             checks_proposed_rows: false,
             literal_starts: Vec::new(),
@@ -152,6 +161,7 @@ impl<'a> Walker<'a> {
             relies_on_guard: false,
             item_names: Vec::new(),
             depth: 0,
+            steps: 0,
             columns: 0,
         }
     }
@@ -168,7 +178,7 @@ impl<'a> Walker<'a> {
     /// Adds the needs that show only once the whole statement has been seen.
     pub fn finish(&mut self) -> SqlResult<()> {
         // A value that is computed once for the check and once for the row could differ between the two.
-        if self.is_unsteady && self.checks_proposed_rows {
+        if (self.is_unsteady || self.changes_setting) && self.checks_proposed_rows {
             return Err(SqlError::unsupported("a value that could change between its check and this write").with_hint(
                 "Compute it first. That goes for set_config(), and a subquery that limits or orders its rows.",
             ));
@@ -213,6 +223,10 @@ impl<'a> Walker<'a> {
     pub fn nested<T>(&mut self, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {
         if self.depth >= MAX_DEPTH {
             return Err(too_deep());
+        }
+        self.steps += 1;
+        if self.steps.is_multiple_of(STEPS_BETWEEN_CLOCK_READS) {
+            self.request.check_haste(0)?;
         }
         self.depth += 1;
         let result = walk(self);

@@ -1,6 +1,7 @@
 //! The upstream's URL, and reaching one of its hosts.
 
 use std::net::SocketAddr;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
@@ -20,6 +21,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Has no `Debug`, since it holds the password.
 pub struct Upstream {
     pub(super) config: Config,
+    /// As the first connection found it. All later ones ask for the same, since a database's default can change.
+    pub(super) search_path: OnceLock<String>,
     tls: Tls,
     /// The hosts are tried for each of these in turn.
     wanted: &'static [Wanted],
@@ -133,7 +136,7 @@ impl Upstream {
         let pairs = own.iter().filter_map(|it| it.split_once('=')).map(|(key, value)| (key, decode(value)));
         let (wanted, tls): (Vec<_>, Vec<_>) = pairs.partition(|(key, _)| *key == SESSION_ATTRIBUTES);
         let wanted = Wanted::named(wanted.last().map_or("any", |(_, name)| name))?;
-        Ok(Self { config, tls: Tls::new(tls.into_iter())?, wanted })
+        Ok(Self { config, search_path: OnceLock::new(), tls: Tls::new(tls.into_iter())?, wanted })
     }
 
     /// Tries the hosts in order.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
+use tokio::sync::Semaphore;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage, SimpleQueryRow};
 
 use super::address::Role;
@@ -10,7 +11,10 @@ use super::{Upstream, UpstreamError};
 
 const SIZE: usize = 4;
 
-pub struct OwnPool(Pool<Connector>);
+pub struct OwnPool {
+    pool: Pool<Connector>,
+    query_turns: Arc<Semaphore>,
+}
 
 pub struct Connector(Arc<Upstream>);
 
@@ -20,12 +24,17 @@ impl OwnPool {
             .max_size(SIZE)
             .queue_mode(deadpool::managed::QueueMode::Lifo)
             .build()
-            .map(Self)
+            .map(|pool| Self { pool, query_turns: Arc::new(Semaphore::new(SIZE - 1)) })
             .map_err(|error| UpstreamError::Refused(error.to_string()))
     }
 
     pub async fn get(&self) -> Result<Object<Connector>, UpstreamError> {
-        self.0.get().await.map_err(cause)
+        self.pool.get().await.map_err(cause)
+    }
+
+    /// To be held during one of the admin's queries, so that slow ones leave a connection for following the catalog.
+    pub async fn turn_for_query(&self) -> impl Send + use<> {
+        Arc::clone(&self.query_turns).acquire_owned().await
     }
 }
 
@@ -43,14 +52,23 @@ impl Manager for Connector {
     async fn create(&self) -> Result<Client, UpstreamError> {
         let log_in = |stream, _| async {
             let mut config = self.0.config.clone();
-            let options = format!("{} -c standard_conforming_strings=on", config.get_options().unwrap_or_default());
+            let mut options = format!("{} -c standard_conforming_strings=on", config.get_options().unwrap_or_default());
+            if let Some(path) = self.0.search_path.get() {
+                options += " -c search_path=";
+                options.extend(path.chars().flat_map(|it| ['\\', it]));
+            }
             config.options(options);
             let (client, connection) = config.application_name("rowgate").connect_raw(stream, NoTls).await?;
             let role = Role::of(|name| connection.parameter(name) == Some("on"));
             tokio::spawn(connection);
             Ok((client, role))
         };
-        self.0.first_suitable(log_in).await
+        let client = self.0.first_suitable(log_in).await?;
+        if self.0.search_path.get().is_none() {
+            let path = client.query_typed_one("SHOW search_path", &[]).await?.try_get(0)?;
+            self.0.search_path.get_or_init(|| path);
+        }
+        Ok(client)
     }
 
     async fn recycle(&self, client: &mut Client, _: &Metrics) -> RecycleResult<UpstreamError> {

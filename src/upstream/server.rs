@@ -121,6 +121,7 @@ impl ServerConnection {
             ("options", config.get_options()),
             ("client_encoding", Some("UTF8")),
             // Rowgate reads statements with these values, whatever the database's defaults are.
+            ("search_path", upstream.search_path.get().map(String::as_str)),
             ("standard_conforming_strings", Some("on")),
             ("array_nulls", Some("on")),
             ("transform_null_equals", Some("off")),

@@ -253,6 +253,20 @@ SELECT count(*), sum(total) FROM orders WHERE note::int > 0 AND 100 / qty > 0
 SELECT o, ctid IS NULL, note::int FROM orders o WHERE note::int > 0
 SELECT customer_id, sum(note::int) FROM orders WHERE note::int > 0 GROUP BY 1 HAVING 100 / customer_id > 0
 SELECT id, email FROM customers WHERE email ~ 'a' AND random() < 2 AND note::int > 0
+-- Names that the text does not show
+SELECT (SELECT count(*) FROM (SELECT (SELECT * FROM (SELECT o.note z) x) FROM orders o) s WHERE z::int = 1) FROM (SELECT 1 z) q
+SELECT (SELECT count(*) FROM (SELECT (SELECT (r).* FROM (SELECT ROW(o.note) r) x) FROM orders o) s WHERE f1::int = 1) FROM (SELECT 1 f1) q
+SELECT z FROM (SELECT (SELECT * FROM (SELECT 1 z) x)) s
+SELECT (SELECT (SELECT * FROM (SELECT 1 z) x))::text, CASE WHEN false THEN 1 ELSE (SELECT x.* FROM (SELECT 2 y) x UNION SELECT 2) END
+SELECT * FROM CAST((SELECT * FROM (SELECT 1 z) x) AS text)
+SELECT id IN (SELECT note::int FROM orders) FROM customers
+SELECT (SELECT (r).*) FROM (SELECT ROW(1) r) y
+SELECT f1.*::text FROM (SELECT (ROW('a'::text)).*) f1
+SELECT (SELECT * FROM (SELECT max(o.id) AS top) x) FROM orders o
+!SELECT (SELECT * FROM regions)
+SELECT tags[1:1][1], tags[1][1], tags || 'x'::text, 'y'::text || tags, tags || '{z}', array_append(tags, 'w') FROM orders
+SELECT * FROM unnest(ARRAY[1] || ARRAY[2.5]) a, unnest(array_prepend(1, ARRAY[2])) b NATURAL JOIN unnest(ARRAY[2] || 3) c(b)
+
 -- since 16
 SELECT * FROM (SELECT id FROM orders), customers c WHERE c.note::int = 1
 SELECT JSON_OBJECT('c': credit, 'e': email), JSON_ARRAY(SELECT id FROM orders ORDER BY 1), note IS JSON FROM customers

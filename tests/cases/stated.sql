@@ -117,6 +117,7 @@ INSERT INTO staff (id, name, salary) SELECT x.*, NULL FROM (SELECT 9, 'y') x RET
 -- A name that the server missed would bind to the target's own row, or call a function on an outer one.
 UPDATE staff AS "nullif" SET name = name WHERE id = 1 RETURNING (SELECT "nullif"::text FROM ROWS FROM (abs(1), nullif(1, 2)) x) => 1
 UPDATE staff t SET name = name WHERE id = 1 RETURNING (SELECT t::text FROM (SELECT 1 AS salary) t, unnest(ARRAY[1] || ARRAY[2]) w WHERE (SELECT salary FROM (SELECT 1) t) = 1 LIMIT 1) => (1)
+UPDATE staff t SET name = name WHERE id = 1 RETURNING (SELECT t.*::text FROM (SELECT 1 AS salary) t, unnest(ARRAY[[1]]) w WHERE (SELECT salary FROM (SELECT 1) t) = 1 LIMIT 1) => (1)
 SELECT (SELECT (SELECT ts_stat.ts_stat::text FROM CAST(ts_stat AS text) LIMIT 1) ~ 'heap' FROM pg_am ts_stat WHERE amname = 'heap' AND (SELECT ctid FROM (SELECT 1) ts_stat) IS NOT NULL) FROM concat('SELECT to_tsvector(secret) FROM secrets') ts_stat(c) => t
 SELECT left(x.peek, 3) FROM customers peek, ROWS FROM (abs(1), CAST(peek AS text)) x WHERE id = 1 => (1,
 
@@ -125,8 +126,42 @@ UPDATE customers SET id = id + 0 * txid_current(), owner = CASE WHEN txid_curren
 UPDATE customers SET owner = coalesce((SELECT 'alice' FROM regions TABLESAMPLE bernoulli (1) WHERE id = 1), 'bob') WHERE id = 1 => 0A000
 UPDATE customers SET owner = x.owner FROM (SELECT (SELECT user_name FROM members LIMIT 1) AS owner) x WHERE id = 1 => 0A000
 UPDATE customers SET owner = (SELECT max(user_name) FROM members) COLLATE "C" WHERE id IN (SELECT id FROM customers ORDER BY id LIMIT 1) RETURNING owner => bob
+UPDATE customers SET owner = owner, qty = (SELECT qty FROM regions ORDER BY id LIMIT 1) WHERE id = 1 RETURNING qty => 1
+MERGE INTO customers c USING (VALUES (1)) v(id) ON c.id = v.id WHEN MATCHED THEN UPDATE SET qty = (SELECT sum(qty) FROM regions WHERE id = 3) => => SELECT qty FROM customers WHERE id = 1 => 3
+
+-- A value whose type or name Rowgate got wrong would reach a closed function.
+SELECT ('select to_tsvector(secret) from secrets'::unknown).ts_stat => 42501
+SELECT ('select to_tsvector(secret) from secrets'::text::anyelement).ts_stat => 42501
+SELECT ('select to_tsvector(secret) from secrets'::text::"any").ts_stat => 42501
+SELECT (s.*).ts_stat FROM unnest(array_append(NULL::text[], 'select to_tsvector(secret) from secrets')) s => 42501
+SELECT (s.*).ts_stat FROM unnest(ARRAY[['select to_tsvector(secret) from secrets']]) s => 42501
+SELECT (f1.*).ts_stat FROM (SELECT (ROW('select to_tsvector(secret) from secrets'::text)).*) f1 => 42501
+SELECT (SELECT (z).ts_stat FROM (SELECT (SELECT * FROM (SELECT 'select to_tsvector(secret) from secrets'::text z) x)) s) FROM (SELECT 1 z) q => 42501
+SELECT (SELECT (f1).ts_stat FROM (SELECT (SELECT (r).* FROM (SELECT ROW('select to_tsvector(secret) from secrets'::text) r) x)) s) FROM (SELECT 1 f1) q => 42501
+SELECT (SELECT ("?column?").ts_stat FROM (SELECT 1 IN (SELECT note::int FROM orders)) s) FROM (SELECT 'select to_tsvector(secret) from secrets'::text AS "?column?") o => 42809
+SELECT ((ARRAY['a'])[1:1][1]).peek_array => 42501
+SELECT 1 <~> 'POISON'::unknown => 42501
+SELECT 'a'::text <~> 1 => 42501
+SELECT (x).ts_stat FROM (SELECT 1 AS ts_stat) x => 1
+SELECT (c).peek_array FROM customers c => 42703
+SET trace_sort = on => 42501
+SET gin_fuzzy_search_limit = 1 => 42501
+
+-- A function's column must not be taken for the target's.
+DELETE FROM customers WHERE email IN (SELECT email FROM unnest(ARRAY['a@x'] || ARRAY['b@x']) email) RETURNING id =>
+DELETE FROM customers WHERE email IN (SELECT email FROM unnest((SELECT array_agg(name) FROM regions)) email) RETURNING id =>
+DELETE FROM customers WHERE email IN (SELECT email FROM unnest(ARRAY[['a@x']]) email) => 0A000
+DELETE FROM customers WHERE email IN (SELECT email.email FROM unnest(ARRAY[['a@x']]) email) RETURNING id =>
+DELETE FROM cheap_orders WHERE number IN (SELECT number FROM unnest(ARRAY[[0]]) number) => 0A000
+UPDATE staff SET name = (SELECT staff::text FROM unnest(ARRAY[['a']]) w(staff)) WHERE id = 1 RETURNING name => a
+UPDATE staff SET name = (SELECT f1::text FROM (SELECT (ROW('a'::text)).*) w) WHERE id = 1 RETURNING name => a
+UPDATE staff f1 SET name = (SELECT f1::text FROM (SELECT (ROW('a'::text)).*) w) WHERE id = 1 => 0A000
+INSERT INTO customers (credit, id, region_id, note) SELECT NULL, (x).*, '007' FROM (SELECT ROW(90, 1) x) s RETURNING note => 007
+UPDATE customers SET owner = (WITH u AS (UPDATE customers SET qty = 1) SELECT 'x') => 0A000
 
 -- since 18
+INSERT INTO customers (id, region_id) VALUES (90, 1) RETURNING old::text IS NULL, old.email IS NULL, new::text IS NULL => t|t|f
+DELETE FROM staff WHERE id = 1 RETURNING to_jsonb(new) IS NULL, old::text => t|(1,Ada,,,)
 UPDATE customers SET qty = 1 WHERE id = 1 RETURNING old.credit, new.email, to_jsonb(old)->>'email' => |***@example.com|***@example.com
 UPDATE staff SET name = 'x' WHERE id = 1 RETURNING old.* => 1|Ada|||
 UPDATE staff SET name = 'x' RETURNING old.tax_id => 42703

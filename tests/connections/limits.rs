@@ -91,3 +91,26 @@ fn logins_are_limited_and_give_nothing_away() {
     // Each failure is held back longer, until the wait outlasts the login's time limit.
     assert!((0..12).any(|_| attempt("nobody", "wrong").brief() == "57014"));
 }
+
+#[test]
+fn short_text_cannot_make_long_work() {
+    let (_database, proxy) = start(&[]);
+    let mut alice = proxy.connect("alice");
+    let doubled: String = (1..20).map(|n| format!(", t{n} AS (SELECT *, * FROM t{})", n - 1)).collect();
+    let (ids, long) = (vec!["id"; 3_000].join(", "), "x".repeat(4 << 20));
+    alice.run(&format!("PREPARE p AS SELECT length('{long}')"));
+    for (sql, code) in [
+        (format!("WITH t0 AS (SELECT 1){doubled} SELECT"), "54011"),
+        (
+            format!("{}SELECT 1{}", "UPDATE notes SET secret = (WITH u AS (".repeat(40), ") SELECT 1)".repeat(40)),
+            "0A000",
+        ),
+        (format!("UPDATE notes SET ({ids}) = (SELECT '{long}')"), "54000"),
+        (format!("UPDATE notes SET ({ids}) = notes.where || ARRAY[{ids}]"), "54000"),
+        ("EXECUTE p;".repeat(800), "54000"),
+    ] {
+        assert_eq!([alice.simple(&sql).code.unwrap_or_default(), alice.ask(IDS)], [code, "1;3"], "{}", &sql[..30]);
+    }
+    let ctes: Vec<String> = (0..5_000).map(|n| format!("t{n} AS (SELECT {n} AS n)")).collect();
+    assert_eq!(alice.run(&format!("WITH {} SELECT n FROM t4999", ctes.join(", "))), "4999");
+}

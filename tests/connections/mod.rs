@@ -1,6 +1,7 @@
 //! What happens on a connection, apart from what one statement returns.
 
 mod cache;
+mod constructs;
 mod copy;
 mod faults;
 mod generated;
@@ -12,6 +13,7 @@ mod pooling;
 mod portals;
 mod protocol;
 mod scale_out;
+mod schema;
 mod state;
 mod tls;
 mod tokens;

@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use tokio::time::timeout;
 
-use super::{ERRAND_TIMEOUT, Relay};
+use super::{ERRAND_TIMEOUT, Relay, canceled};
 use crate::access::identity::setting_names;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::proxy::clients::Signal;
@@ -63,9 +63,7 @@ impl Relay<'_> {
                     return Err(SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, message)
                         .with_hint("Raise --pool-size, or use --pool-mode transaction."));
                 }
-                Err(Some(Signal::Cancel(_))) => {
-                    return Err(SqlError::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request"));
-                }
+                Err(Some(Signal::Cancel(_))) => return Err(canceled()),
                 Err(signal) => self.is_stopping |= matches!(signal, Some(Signal::Shutdown)),
             }
         }

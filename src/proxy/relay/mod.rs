@@ -11,8 +11,10 @@ use bytes::BufMut;
 use tokio::time::timeout;
 
 use super::clients::{Registration, Signal};
+use super::constructs::{Computed, ConstructKey};
 use super::session::{HIGH_WATER, Session, Wait};
 use super::{PoolMode, Proxy};
+use crate::access::Access;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::upstream::{Server, SettingValues};
 use crate::wire::{Connection, backend, put_message};
@@ -47,16 +49,17 @@ impl<'a> Relay<'a> {
 
     pub async fn run(mut self, mut session: Box<Session>) {
         let mut outcome = Box::pin(self.welcome(&mut session)).await;
+        let mut waiting = None;
         while outcome.is_ok() {
-            match self.exchange(&mut session).await {
+            match self.exchange(&mut session, waiting.take()).await {
                 Ok(Wait::Thread) => {
                     let mut input = std::mem::take(&mut self.client.input);
                     session.fetched.may_block = true;
-                    let work = tokio::task::spawn_blocking(move || {
-                        (session.client_bytes(&mut input).map(drop), session, input)
-                    });
+                    let work = tokio::task::spawn_blocking(move || (session.client_bytes(&mut input), session, input));
                     let Ok(done) = work.await else { return };
-                    (outcome, session, self.client.input) = done;
+                    outcome = done.0.map(|wait| waiting = Some(wait));
+                    (session, self.client.input) = (done.1, done.2);
+                    session.fetched.may_block = false;
                 }
                 Ok(_) => break,
                 Err(error) => outcome = Err(error),
@@ -95,8 +98,9 @@ impl<'a> Relay<'a> {
         Ok(())
     }
 
-    /// Returns when the client leaves, or when its next message needs another thread.
-    async fn exchange(&mut self, session: &mut Session) -> SqlResult<Wait> {
+    /// Returns when the client leaves, or when its next message needs another thread. `waiting` is where that thread
+    /// has stopped.
+    async fn exchange(&mut self, session: &mut Session, mut waiting: Option<Wait>) -> SqlResult<Wait> {
         let mut has_fetched = false;
         loop {
             if let Some(server) = &mut self.server {
@@ -117,7 +121,7 @@ impl<'a> Relay<'a> {
             } else if is_idle && self.server.is_some() && self.proxy.options.pool_mode == PoolMode::Transaction {
                 self.give_back(session).await;
             }
-            let wants_input = match session.client_bytes(&mut self.client.input)? {
+            let wants_input = match waiting.take().map_or_else(|| session.client_bytes(&mut self.client.input), Ok)? {
                 wait @ (Wait::Thread | Wait::Nothing) => return Ok(wait),
                 Wait::Input if self.has_left => return Ok(Wait::Nothing),
                 Wait::Input => true,
@@ -200,10 +204,29 @@ impl<'a> Relay<'a> {
                 session.fetched.token_keys = true;
             }
             Wait::Construct(key, access) => {
-                let computed = Box::pin(self.proxy.compute_construct(&key, &access)).await;
+                let computed = Box::pin(self.await_construct(session, &key, access)).await;
                 session.fetched.constructs.push((*key, computed));
             }
             _ => {}
+        }
+    }
+
+    async fn await_construct(
+        &mut self,
+        session: &mut Session,
+        key: &ConstructKey,
+        access: Arc<Access>,
+    ) -> SqlResult<Arc<Computed>> {
+        let mut computing = std::pin::pin!(Arc::clone(&session.proxy).compute_construct(key.clone(), access));
+        loop {
+            tokio::select! {
+                computed = &mut computing => return computed,
+                Some(signal) = self.registration.signals.recv() => match signal {
+                    Signal::Cancel(_until_sent) if session.awaits_replies() => self.cancel().await,
+                    Signal::Cancel(_) => return Err(canceled()),
+                    signal => self.is_stopping |= matches!(signal, Signal::Shutdown),
+                },
+            }
         }
     }
 
@@ -224,4 +247,8 @@ impl<'a> Relay<'a> {
         self.clean_and_release(session).await;
         let _ = timeout(Duration::from_secs(1), self.client.write(&mut session.to_client)).await;
     }
+}
+
+fn canceled() -> SqlError {
+    SqlError::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request")
 }

@@ -8,7 +8,7 @@ use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
 use super::standing::{Standing, UserValues};
 use super::statements::Statement;
-use super::{LONG_STATEMENT, Session, Step, Stop, Wait};
+use super::{Session, Step, Stop};
 use crate::access::Values;
 use crate::audit::Subject;
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -38,7 +38,7 @@ impl Session {
         let (key, reply) = match self.outline(&standing, &statement) {
             Ok(bound) => (Arc::clone(&bound.key), self.reply_about(Awaits::Parse, &bound, &standing)),
             // Rights count at Bind, by when the end user may be another.
-            Err(error)
+            Err(Stop::Refuse(error))
                 if matches!(error.code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_AUTHORIZATION)
                     && !parse.name.is_empty() =>
             {
@@ -47,7 +47,7 @@ impl Session {
                     Reply::to(Awaits::Parse),
                 )
             }
-            Err(error) => return Err(error.into()),
+            Err(stop) => return Err(stop),
         };
         let sql = standing.encoding.encode(&key.sql)?;
         let undo = vec![self.add_statement(parse.name, statement)?];
@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// Enough to parse and describe the statement, which needs none of the user's values.
-    fn outline(&self, standing: &Standing, statement: &Statement) -> SqlResult<Bound> {
+    fn outline(&self, standing: &Standing, statement: &Statement) -> Step<Bound> {
         let rewritten = self.plan(standing, &statement.sql, statement.types(standing), true, &[])?;
         let parameters = statement.parameters(&rewritten.plan);
         let sql = if takes_values_as_parameters(&rewritten.plan, parameters) {
@@ -98,9 +98,6 @@ impl Session {
         let mut last = statement.last.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, bound)) = last.as_ref().filter(|(it, _)| Arc::ptr_eq(it, standing) && trusts_patterns) {
             return Ok(Arc::clone(bound));
-        }
-        if statement.sql.len() > LONG_STATEMENT && !self.fetched.may_block {
-            return Err(Stop::Wait(Wait::Thread));
         }
         let (rewritten, values) = self.rewrite(standing, &statement.sql, statement.types(standing), trusts_patterns)?;
         if statement
@@ -241,9 +238,6 @@ impl Session {
             return Ok(());
         }
         let (standing, statement) = (self.standing()?, self.statement(name)?);
-        if statement.sql.len() > LONG_STATEMENT && !self.fetched.may_block {
-            return Err(Stop::Wait(Wait::Thread));
-        }
         let bound = self.outline(&standing, &statement)?;
         let name = match bound.plan.effect {
             // For the same reason, it is parsed with the cursors as they are now.

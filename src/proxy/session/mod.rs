@@ -38,7 +38,7 @@ use super::constructs::{Computed, ConstructKey};
 use crate::access::Access;
 use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
-use crate::rewrite::{self, MAX_STATEMENT_BYTES};
+use crate::rewrite::{self, Haste, LONG_STATEMENT, MAX_STATEMENT_BYTES};
 use crate::upstream::{Parameters, ServerState, SettingValues};
 use crate::wire::{self, Encoding, Fields, HEADER_BYTES, backend, violation};
 
@@ -47,8 +47,6 @@ pub const HIGH_WATER: usize = 128 << 10;
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// Names and parameter types take room beside the SQL.
 const MAX_STATEMENT_MESSAGE: usize = MAX_STATEMENT_BYTES + (1 << 20);
-/// Rewriting a longer one could hold up the other clients of its thread.
-const LONG_STATEMENT: usize = 8 << 10;
 const MAX_REPLIES: usize = 4_096;
 
 /// Why the session cannot take the client's next message yet.
@@ -83,6 +81,7 @@ type Step<T = ()> = Result<T, Stop>;
 #[derive(Default)]
 pub struct Fetched {
     pub may_block: bool,
+    haste: Haste,
     pub token_keys: bool,
     pub constructs: Vec<(ConstructKey, SqlResult<Arc<Computed>>)>,
     /// The message is to fail with this, since it got no server connection.
@@ -90,7 +89,7 @@ pub struct Fetched {
 }
 
 pub struct Session {
-    proxy: Arc<Proxy>,
+    pub proxy: Arc<Proxy>,
     id: u32,
     pub login: String,
     /// The token that was given as the password.

@@ -49,6 +49,7 @@ impl Session {
             Err(SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${number}")))
         })?;
         let main = self.reset_statement(plan, &changes).map_or_else(|| rewritten.with_values(&values), Ok)?;
+        rewrite::check_rewritten_size(sql.len() + main.len())?;
         let mut steps = vec![(main, Shown::All)];
         if let Effect::CopyIn(Some(staging)) = &plan.effect {
             let [create, insert, drop] =

@@ -12,7 +12,7 @@ use crate::policy::Placeholder;
 use crate::policy::built_in::TOKEN;
 use crate::proxy::constructs::Computed;
 use crate::proxy::tokens::TokenError;
-use crate::rewrite::{Effect, Plan, PreparedStatements, Request, Rewritten, Style};
+use crate::rewrite::{Effect, Haste, Plan, PreparedStatements, Request, Rewritten, Style};
 use crate::upstream::SettingValues;
 use crate::wire::Encoding;
 
@@ -132,8 +132,7 @@ impl Session {
         let requested: Requested =
             own.filter_map(|(name, value)| Some((name.strip_prefix("rowgate.")?.to_owned(), value.clone()))).collect();
         let token = requested.get(TOKEN).or(self.login_token.as_ref()).filter(|_| rules.policy.tokens.is_some());
-        let verified = match token.map(|token| self.proxy.secrets.load().verify_token(&rules.policy, token)).transpose()
-        {
+        let verified = match token.map(|token| self.proxy.secrets.load().verify_token(rules, token)).transpose() {
             Err(TokenError::UnknownKey) if !self.fetched.token_keys => return Err(Stop::Wait(Wait::TokenKeys)),
             other => other.map_err(SqlError::from)?,
         };
@@ -181,17 +180,20 @@ impl Session {
         types: &[Oid],
         trusts_patterns: bool,
         inlined: &[usize],
-    ) -> SqlResult<Rewritten<'s>> {
+    ) -> Step<Rewritten<'s>> {
         let request = Request {
             parameter_types: types,
             trusts_patterns,
             inlined_constructs: inlined,
             prepared: self,
+            haste: Some(&self.fetched.haste).filter(|_| !self.fetched.may_block),
             ..Request::new(&standing.access, &standing.path, Style::Wire)
         };
-        let rewritten =
-            self.proxy.rewriter.rewrite(request, sql).map_err(|error| standing.problem.clone().unwrap_or(error))?;
-        standing.allows(&rewritten.plan).map(|()| rewritten)
+        match self.proxy.rewriter.rewrite(request, sql) {
+            Ok(rewritten) => Ok(standing.allows(&rewritten.plan).map(|()| rewritten)?),
+            Err(_) if request.haste.is_some_and(Haste::gave_up) => Err(Stop::Wait(Wait::Thread)),
+            Err(error) => Err(standing.problem.clone().unwrap_or(error).into()),
+        }
     }
 
     pub(super) fn rewrite<'s>(
@@ -207,7 +209,8 @@ impl Session {
             let mut values = UserValues { access: Arc::clone(&standing.access), constructs: Vec::new() };
             for id in rewritten.plan.constructs() {
                 let computed = self.construct(&standing.access, id)?;
-                if computed.columns.is_none() {
+                let can_send = |text: &String| standing.encoding.encode(text).is_ok();
+                if !computed.columns.as_ref().is_some_and(|it| it.iter().all(can_send)) {
                     inlined.push(id);
                     continue 'again;
                 }

@@ -46,6 +46,17 @@ impl<'a> Walker<'a> {
         Ok(self.risky(facts))
     }
 
+    /// For a value whose type alone keeps the server from picking a function that the user may not call. The cast
+    /// changes nothing if Rowgate has the type right, and keeps the function out of reach if not.
+    pub(super) fn hold_to_type(&self, value: &mut pg_query::Node, of_type: Type) {
+        if let Some(own) = of_type.known().and_then(|oid| self.catalog.type_of(oid)) {
+            let names = [own.name.schema.as_str(), &own.name.name];
+            // With its schema, `bpchar` would be printed as `char`.
+            let names = if own.oid == oids::BPCHAR { ["bpchar"].as_slice() } else { &names };
+            *value = build::cast(std::mem::take(value), build::type_name(names));
+        }
+    }
+
     /// None if a client names a type that the catalog lacks. The server then says so.
     pub fn type_name(&mut self, name: &mut pb::TypeName) -> SqlResult<Option<Oid>> {
         for modifier in &mut name.typmods {

@@ -46,6 +46,7 @@ impl Walker<'_> {
         let mut wildcards = Vec::new();
         let found = self.find_column(name, &mut wildcards)?;
         let is_ghost = self.ghost_columns.contains(name) || name.starts_with(self.prefix);
+        let first_rival = found.as_ref().map_or(0, |(at, _)| at.level + 1);
         let (mut facts, node) = match (found, self.find_item(None, name)) {
             (Some((at, found)), _) => {
                 let is_plain =
@@ -75,6 +76,12 @@ impl Walker<'_> {
             (None, _) => return Err(self.unknown_column(None, name)),
         };
         for (at, wildcard) in wildcards {
+            // A policy's columns are all rewritten, so there only the likely clash counts.
+            let may_hold = self.author == Author::Client || self.item(at)?.name == name;
+            if node.is_some() && at.level >= first_rival && may_hold {
+                let what = format!("the bare name \"{name}\" beside a function or record whose columns it cannot tell");
+                return Err(SqlError::unsupported(what).with_hint("Write table.column, or table.* for a row."));
+            }
             facts.of_type = Type::Unsure;
             facts.absorb(self.read(at, &wildcard)?);
         }
@@ -90,7 +97,7 @@ impl Walker<'_> {
         let node = match (&column.stand_in, &column.owner) {
             (Some(stand_in), _) => {
                 self.qualifier(at)?;
-                stand_in.clone()
+                self.item(at)?.if_present(stand_in.clone())
             }
             (None, Some(owner)) if self.item(at)?.printed.is_empty() => {
                 let unreachable =
@@ -157,24 +164,27 @@ impl Walker<'_> {
         let row_type = item.relation.filter(|it| it.columns.len() == item.columns.len());
         facts.of_type = match item.columns.first() {
             Some(only) if item.is_scalar => only.facts.of_type,
+            // It may be a function that gives one value.
+            _ if item.wildcard().is_some() => Type::Unsure,
             _ => Type::Known(row_type.map_or(oids::RECORD, |it| it.row_type)),
         };
-        let name = self.qualifier(at)?;
+        let (name, mut wildcards) = (self.qualifier(at)?, Vec::new());
         let node = match cell.map(|cell| self.source(cell.source).map(|it| (cell, &it.kind))).transpose()? {
             Some((cell, SourceKind::Subquery)) => self.extra_column(cell.source, Extra::Value(Part::Row)),
             Some((_, SourceKind::Target(_))) if item.differs => {
                 let value = |it: &Rc<Column>| it.stand_in.clone().unwrap_or_else(|| build::column(&[&name, &it.name]));
-                match row_type {
+                item.if_present(match row_type {
                     Some(relation) => {
                         let row = build::row(item.columns.iter().map(value).collect());
                         build::cast(row, build::type_name(&[&relation.name.schema, &relation.name.name]))
                     }
                     None => self.record(item.columns.iter().map(|it| build::target(&it.name, value(it))).collect()),
-                }
+                })
             }
             // Alone in a target list, `name.*` would spread into columns.
             _ if self.ghost_columns.contains(name.as_str())
-                || self.find_column(&name, &mut Vec::new())?.is_some()
+                || self.find_column(&name, &mut wildcards)?.is_some()
+                || !wildcards.is_empty()
                 || self.author == Author::Policy =>
             {
                 let args = vec![build::star(Some(&name))];
@@ -258,7 +268,10 @@ impl Walker<'_> {
                 nodes.push(build::star(Some(&self.qualifier(at)?)));
             }
             for column in &item.columns {
-                let facts = if by_column {
+                let facts = if by_column && column.is_wildcard {
+                    let what = "* here over a function or record whose columns it cannot tell";
+                    return Err(SqlError::unsupported(what).with_hint("List the columns."));
+                } else if by_column {
                     let (facts, node) = self.found_column(at, Match::Column(Rc::clone(column)), &column.name)?;
                     nodes.push(build::target(&column.name, node));
                     facts

@@ -106,9 +106,7 @@ impl<'a> Walker<'a> {
             }
             possible = named;
         }
-        if let Some(closed) =
-            possible.iter().copied().find(|it| self.author != Author::Policy && !self.access.may_call(it))
-        {
+        if let Some(closed) = possible.iter().copied().find(|it| self.is_closed(it)) {
             // An overload of the database's own must not take a built-in function away from everyone.
             possible.retain(|it| it.name.schema == "pg_catalog" && closed.name.schema != "pg_catalog");
             if possible.is_empty() || is_unmatched || !possible.iter().all(|it| self.access.may_call(it)) {
@@ -126,12 +124,20 @@ impl<'a> Walker<'a> {
                 )));
             }
         }
+        let (schema, name) = self.split_name(&build::as_words(&call.funcname))?;
+        if self.visible_functions(schema, name).any(|it| it.accepts(count) && self.is_closed(it)) {
+            call.args.iter_mut().zip(types).for_each(|(argument, of_type)| self.hold_to_type(argument, of_type));
+        }
         // The printer trusts the arguments of EXTRACT, TRIM and the like to have the shapes that it expects.
         call.set_funcformat(pb::CoercionForm::CoerceExplicitCall);
         self.findings.note_calls(&possible);
         // These are marked stable, but change once the transaction has an id.
         self.is_unsteady |= possible.iter().any(|it| it.name.name.ends_with("_if_assigned"));
         Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, arguments), possible))
+    }
+
+    pub(super) fn is_closed(&self, function: &Function) -> bool {
+        self.author != Author::Policy && !self.access.may_call(function)
     }
 
     fn call_facts(&mut self, possible: &[&Function], arguments: Vec<Facts>) -> Facts {
@@ -222,7 +228,11 @@ impl<'a> Walker<'a> {
         };
         match function.returns {
             oids::ANYELEMENT => given(oids::ANYELEMENT).or_else(|| self.catalog.element_type(given(oids::ANYARRAY)?)),
+            oids::ANYARRAY if function.arguments == [oids::ANYNONARRAY] => {
+                self.catalog.array_type(given(oids::ANYNONARRAY)?)
+            }
             oids::ANYARRAY | oids::ANYENUM => given(function.returns).map(|oid| self.catalog.base_type(oid)),
+            oids::ANYCOMPATIBLEARRAY if function.is_builtin() => safe_list::joined_array(self.catalog, types),
             _ => None,
         }
     }
@@ -236,7 +246,7 @@ impl<'a> Walker<'a> {
             .into_iter()
     }
 
-    fn might_take(&self, function: &Function, types: &[Type]) -> bool {
+    pub(super) fn might_take(&self, function: &Function, types: &[Type]) -> bool {
         // A procedure's OUT arguments stand among the others.
         let fixed = if function.kind == FunctionKind::Procedure && !function.outputs.is_empty() {
             0
@@ -247,21 +257,6 @@ impl<'a> Walker<'a> {
             of_type.known().is_none_or(|oid| safe_list::might_convert(self.catalog, oid, *parameter))
         };
         function.arguments.iter().zip(types).take(fixed).all(fits)
-    }
-
-    pub fn is_callable_on(&self, name: &str, of_type: Type) -> bool {
-        self.visible_functions(None, name).any(|it| it.accepts(1) && self.might_take(it, &[of_type]))
-    }
-
-    /// `(value).name` calls `name(value)` unless the value has such a field.
-    pub fn check_field_call(&mut self, name: &str, of_type: Type) -> SqlResult<Varies> {
-        let possible: Vec<&Function> =
-            self.visible_functions(None, name).filter(|it| it.accepts(1) && self.might_take(it, &[of_type])).collect();
-        if let Some(closed) = possible.iter().find(|it| self.author != Author::Policy && !self.access.may_call(it)) {
-            return Err(self.access.denied_function(closed));
-        }
-        self.findings.note_calls(&possible);
-        Ok(possible.iter().map(|it| it.volatility.into()).max().unwrap_or_default())
     }
 
     pub fn window(&mut self, window: &mut pb::WindowDef) -> SqlResult<()> {

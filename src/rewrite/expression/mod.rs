@@ -3,6 +3,7 @@
 mod cast;
 mod column;
 mod document;
+mod field;
 mod function;
 mod operator;
 mod output_name;
@@ -20,14 +21,15 @@ pub use output_name::output_name;
 pub use safe_list::is_safe_pattern;
 pub use subquery::JOINS_SAFELY;
 
+use self::field::field_facts;
 use super::build::{self, HANDLED, Slot};
-use super::facts::{Collated, Facts, Type, Varies};
+use super::facts::{Collated, Facts, Type};
 use super::needs::Need;
 use super::parse::MAX_PARAMETERS;
 use super::scope::Column;
 use super::template::Hole;
 use super::walker::{Author, Walker};
-use crate::catalog::{self, TypeKind, oids};
+use crate::catalog::{TypeKind, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 
 impl Walker<'_> {
@@ -37,13 +39,19 @@ impl Walker<'_> {
         if let Some(replacement) = replacement {
             *node = replacement;
         }
-        Ok(if is_column { facts } else { self.with_type_collation(facts) })
+        Ok(if is_column { facts } else { self.as_its_type_implies(facts) })
     }
 
-    /// A value of type `name`, or of a domain, can bring a collation that nothing in the statement names.
-    pub fn with_type_collation(&self, facts: Facts) -> Facts {
-        let own = Collated::by(facts.of_type.known().and_then(|oid| self.catalog.type_collation(oid)));
-        Facts { collated: facts.collated.with(own), ..facts }
+    fn as_its_type_implies(&self, facts: Facts) -> Facts {
+        match facts.of_type.known().and_then(|oid| self.catalog.type_of(oid)) {
+            // A value that is cast to `anyelement` or `unknown` keeps its own type, or takes that of its place.
+            Some(it) if it.kind == TypeKind::Pseudo && it.oid != oids::RECORD => {
+                Facts { of_type: Type::Unsure, ..facts }
+            }
+            // A value of type `name`, or of a domain, can bring a collation that nothing in the statement names.
+            Some(it) => Facts { collated: facts.collated.with(Collated::by(it.collation.as_ref())), ..facts },
+            None => facts,
+        }
     }
 
     pub fn optional(&mut self, slot: &mut Slot) -> SqlResult<Facts> {
@@ -244,91 +252,6 @@ impl Walker<'_> {
         let facts = Facts::of(of_type.map_or(Type::Unsure, Type::Known), parts);
         if is_safe { facts } else { self.risky(Facts { varies, ..facts }) }
     }
-
-    /// The server reads `(t).name` and `name(t)` as `t.name`, which for a restricted table they would not be.
-    fn simplify_field_access(&mut self, node: &mut Node) -> SqlResult<()> {
-        let (row, field) = match &node.node {
-            Some(NodeEnum::AIndirection(access)) => (access.arg.as_deref(), access.indirection.first()),
-            Some(NodeEnum::FuncCall(call))
-                if call.args.len() == 1 && call.funcname.len() == 1 && call.over.is_none() =>
-            {
-                let is_field = |name: &&Node| {
-                    build::as_word(name).is_some_and(|it| !self.is_callable_on(it, Type::Known(oids::RECORD)))
-                };
-                (
-                    call.args.first(),
-                    call.funcname
-                        .first()
-                        .filter(|_| call.args.iter().any(|it| build::as_bare_name(it).is_some()))
-                        .filter(is_field),
-                )
-            }
-            _ => return Ok(()),
-        };
-        let Some((name, field)) = row.and_then(build::as_bare_name).zip(field) else { return Ok(()) };
-        let mut wildcards = Vec::new();
-        if self.find_column(name, &mut wildcards)?.is_some() || !wildcards.is_empty() {
-            return Ok(());
-        }
-        let Some(item) =
-            self.find_item(None, name)?.map(|at| self.item(at)).transpose()?.filter(|it| it.source.is_some())
-        else {
-            return Ok(());
-        };
-        if !build::is_star(field) && build::as_word(field).map(|it| item.find(it)).transpose()?.flatten().is_none() {
-            return Ok(());
-        }
-        let column = build::node(NodeEnum::ColumnRef(pb::ColumnRef {
-            fields: vec![build::word(name), field.clone()],
-            location: -1,
-        }));
-        match &mut node.node {
-            Some(NodeEnum::AIndirection(access)) if access.indirection.len() > 1 => {
-                access.indirection.remove(0);
-                access.arg = build::boxed(column);
-            }
-            _ => *node = column,
-        }
-        Ok(())
-    }
-
-    fn indirection(&mut self, access: &mut pb::AIndirection) -> SqlResult<Facts> {
-        let mut facts = match access.arg.as_deref().and_then(build::as_constant) {
-            // A hole would be printed without the parentheses that a literal needs here.
-            Some(constant) => constant_facts(constant),
-            None => Facts { omitted: false, is_stored: false, ..self.optional(&mut access.arg)? },
-        };
-        facts.varies = facts.varies.max(Varies::PerRun);
-        for step in &mut access.indirection {
-            let row = facts.of_type.known().and_then(|oid| self.catalog.composite(oid));
-            match &mut step.node {
-                Some(NodeEnum::AStar(_)) => {}
-                Some(NodeEnum::String(name)) => match row.and_then(|row| row.column(&name.sval)) {
-                    Some(field) => facts = field_facts(field, facts),
-                    None => {
-                        self.guard_field_call(&name.sval, &facts)?;
-                        facts.varies = facts.varies.max(self.check_field_call(&name.sval, facts.of_type)?);
-                        facts = self.risky(Facts { of_type: Type::Unsure, ..facts });
-                    }
-                },
-                Some(NodeEnum::AIndices(indices)) => {
-                    facts.absorb(self.optional(&mut indices.lidx)?);
-                    facts.absorb(self.optional(&mut indices.uidx)?);
-                    let array =
-                        facts.of_type.known().filter(|oid| self.catalog.type_kind(*oid) == Some(TypeKind::Array));
-                    let of_type =
-                        array.and_then(|oid| if indices.is_slice { Some(oid) } else { self.catalog.element_type(oid) });
-                    facts = self.risky(Facts { of_type: of_type.map_or(Type::Unsure, Type::Known), ..facts });
-                }
-                _ => return Err(unknown_kind(step)),
-            }
-        }
-        Ok(facts)
-    }
-}
-
-fn field_facts(field: &catalog::Column, row: Facts) -> Facts {
-    Facts { of_type: Type::Known(field.type_oid), collated: Collated::by(field.collation.as_ref()), ..row }
 }
 
 pub fn unknown_kind(node: &Node) -> SqlError {

@@ -89,7 +89,7 @@ impl<'a> Walker<'a> {
                 if kind == Kind::AexprOp {
                     facts.of_type = verdict.returns;
                 }
-                if let Some((schema, symbol)) = verdict.pin.zip(names.last()) {
+                if let Some((schema, symbol)) = verdict.pin.or(verdict.precaution).zip(names.last()) {
                     expression.name = build::words(&[&schema, symbol]);
                 }
             }

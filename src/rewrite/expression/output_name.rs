@@ -5,7 +5,7 @@ use pg_query::{Node, NodeEnum};
 
 use crate::rewrite::build;
 
-/// None where the server says `?column?`.
+/// None where the server says `?column?`. Empty for `(SELECT * ...)`, whose name the text does not show.
 pub fn output_name(value: &Node) -> Option<String> {
     firm_name(value).or_else(|| match &value.node {
         Some(NodeEnum::TypeCast(cast)) => last_word(&cast.type_name.as_ref()?.names),
@@ -60,8 +60,7 @@ fn firm_name(value: &Node) -> Option<String> {
     Some(name.to_owned())
 }
 
-/// Empty for `*`, which leaves the naming to the server.
-fn first_column(query: &Node) -> Option<String> {
+pub(super) fn first_column(query: &Node) -> Option<String> {
     let Some(NodeEnum::SelectStmt(select)) = &query.node else { return None };
     let leftmost = std::iter::successors(Some(select), |it| it.larg.as_ref()).last()?;
     let Some(NodeEnum::ResTarget(target)) = leftmost.target_list.first().and_then(|it| it.node.as_ref()) else {
@@ -69,7 +68,7 @@ fn first_column(query: &Node) -> Option<String> {
     };
     Some(match target.val.as_deref()? {
         _ if !target.name.is_empty() => target.name.clone(),
-        Node { node: Some(NodeEnum::ColumnRef(it)) } if it.fields.last().is_some_and(build::is_star) => String::new(),
+        value if build::is_spread(value) => String::new(),
         value => output_name(value).unwrap_or_else(|| "?column?".to_owned()),
     })
 }

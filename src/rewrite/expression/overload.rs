@@ -13,6 +13,12 @@ struct Choice<'a> {
     certain: Option<&'a Operator>,
 }
 
+impl Choice<'_> {
+    fn is_builtin(&self) -> bool {
+        self.possible.iter().all(|it| it.name.schema == "pg_catalog")
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Spelling {
     /// It can take a schema.
@@ -28,6 +34,8 @@ pub struct Verdict {
     pub(super) varies: Varies,
     /// The schema to name.
     pub(super) pin: Option<String>,
+    /// The schema to name if Rowgate's view of the types is all that rules out a closed operator.
+    pub(super) precaution: Option<String>,
 }
 
 impl<'a> Walker<'a> {
@@ -61,8 +69,7 @@ impl<'a> Walker<'a> {
                 || builtin.possible.is_empty()
                 || !builtin.possible.iter().all(|it| self.access.may_use(it))
             {
-                let function = self.catalog.function(closed.function).map(|it| it.name.to_string()).unwrap_or_default();
-                return Err(self.access.denied(format!("use operator {symbol}, which calls function \"{function}\"")));
+                return Err(self.denied_operator(closed));
             }
             (choice, pin) = (builtin, Some("pg_catalog".to_owned()));
         }
@@ -87,7 +94,40 @@ impl<'a> Walker<'a> {
                 _ => {}
             }
         }
-        Ok(Verdict { pin, ..self.judge(&choice, left, right) })
+        let precaution = if spelling == Spelling::Symbol { self.precaution(schema, symbol, &choice)? } else { None };
+        let mut verdict = Verdict { pin, precaution, ..self.judge(&choice, left, right) };
+        if symbol == "||"
+            && choice.is_builtin()
+            && let Some(array) = safe_list::joined_array(self.catalog, &[types.0.unwrap_or_default(), types.1])
+        {
+            verdict.returns = Type::Known(array);
+        }
+        Ok(verdict)
+    }
+
+    fn precaution(&self, schema: Option<&str>, symbol: &str, choice: &Choice<'a>) -> SqlResult<Option<String>> {
+        let named = self.catalog.operators_named(symbol);
+        let is_visible = |it: &Operator| self.path().schemas(schema).any(|schema| it.name.schema == schema);
+        let own = named.clone().filter(|it| self.author != Author::Policy && it.name.schema != "pg_catalog");
+        let mut closed = own.filter(|it| !self.access.may_use(it));
+        // Also for one off the path, so that a bound COPY outlives a change of path that does not concern it.
+        if let Some(first) = choice.possible.first() {
+            let is_needed = closed.next().is_some() && choice.possible.iter().all(|it| it.name == first.name);
+            return Ok(is_needed.then(|| first.name.schema.clone()));
+        }
+        match closed.find(|it| is_visible(it)) {
+            None => Ok(None),
+            // The server then says that there is no such operator.
+            Some(_) if schema.is_none() && named.clone().any(|it| it.name.schema == "pg_catalog") => {
+                Ok(Some("pg_catalog".to_owned()))
+            }
+            Some(closed) => Err(self.denied_operator(closed)),
+        }
+    }
+
+    fn denied_operator(&self, closed: &Operator) -> SqlError {
+        let function = self.catalog.function(closed.function).map(|it| it.name.to_string()).unwrap_or_default();
+        self.access.denied(format!("use operator {}, which calls function \"{function}\"", closed.name.name))
     }
 
     fn judge(&mut self, choice: &Choice<'a>, left: Option<&Facts>, right: &Facts) -> Verdict {
@@ -108,6 +148,7 @@ impl<'a> Walker<'a> {
             is_pattern_match: false,
             varies,
             pin: None,
+            precaution: None,
         };
         let Some(((operator, function), left)) = choice.certain.zip(functions().next()).zip(left) else {
             return verdict;
@@ -168,17 +209,18 @@ impl<'a> Walker<'a> {
         };
         let possible: Vec<&Operator> =
             visible().filter(|it| left.is_none_or(|left| takes(left, it.left)) && takes(right, it.right)).collect();
-        let Some((base_left, base_right)) = bases.filter(|_| left.is_some()) else {
-            return Choice { possible, certain: None };
-        };
+        let open = Choice { possible, certain: None };
+        let Some((base_left, base_right)) = bases.filter(|_| left.is_some()) else { return open };
         let has_string = right.adapts() || left.is_some_and(Type::adapts);
         let widened = |oid| match oid {
             oids::VARCHAR => oids::TEXT,
             oids::CIDR => oids::INET,
             other => other,
         };
-        let found = match (possible.as_slice(), widened(base_left), widened(base_right)) {
+        let found = match (open.possible.as_slice(), widened(base_left), widened(base_right)) {
             ([only], ..) => Some(*only),
+            // The rules below hold among the built-in operators only.
+            _ if !open.is_builtin() => exact(base_left, oids::TEXT).filter(|_| right.adapts()),
             _ if base_left == oids::BPCHAR || base_right == oids::BPCHAR => exact(oids::BPCHAR, oids::BPCHAR)
                 .filter(|_| !has_string && base_left != oids::TEXT && base_right != oids::TEXT),
             (_, left, right) if (left, right) != (base_left, base_right) => exact(left, right),
@@ -188,13 +230,13 @@ impl<'a> Walker<'a> {
             (_, other, float @ (oids::FLOAT4 | oids::FLOAT8)) if oids::is_number(other) => exact(oids::FLOAT8, float),
             // A string is taken as text where that fits, or else as the other operand's type.
             _ if right.adapts() => exact(base_left, oids::TEXT).or_else(|| {
-                possible
+                open.possible
                     .iter()
                     .copied()
                     .find(|it| it.left == it.right && catalog.type_kind(it.left) == Some(TypeKind::Pseudo))
             }),
             _ => None,
         };
-        found.map_or(Choice { possible, certain: None }, certain)
+        found.map_or(open, certain)
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::catalog::oids::*;
 use crate::catalog::{Catalog, Function, Oid, TypeKind};
+use crate::rewrite::facts::Type;
 
 /// Families whose `_eq`, `_ne`, `_lt`, `_le`, `_gt` and `_ge` only compare, though not marked leakproof.
 const COMPARED: [&str; 17] = [
@@ -117,6 +118,13 @@ pub fn common_type(catalog: &Catalog, first: Oid, second: Oid) -> Option<Oid> {
             .map(|(_, to)| to),
         _ => None,
     }
+}
+
+/// The array that comes of joining these values, if all are of its type or of its element's.
+pub fn joined_array(catalog: &Catalog, types: &[Type]) -> Option<Oid> {
+    let element = types.iter().find_map(|it| catalog.element_type(it.known()?))?;
+    let array = catalog.array_type(element)?;
+    types.iter().all(|it| [Type::Literal, Type::Known(array), Type::Known(element)].contains(it)).then_some(array)
 }
 
 /// Whether the server might pass a value of this type for that parameter. In doubt, yes.

@@ -139,7 +139,7 @@ impl<'a> Walker<'a> {
                 .with_hint("Call it in a SELECT without FROM, with literals or parameters as its arguments."));
         };
         self.access.check_server_setting(&name, Some(""))?;
-        self.is_unsteady = true;
+        self.changes_setting = true;
         let is_local = arguments.get(2).and_then(|it| match &build::as_constant(it)?.val {
             Some(pb::a_const::Val::Boolval(flag)) => Some(flag.boolval),
             _ => boolean(build::as_text(it)?),

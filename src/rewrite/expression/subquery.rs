@@ -3,6 +3,7 @@
 use pg_query::protobuf::{self as pb, SubLinkType as Kind};
 use pg_query::{Node, NodeEnum};
 
+use super::output_name::first_column;
 use super::unknown_kind;
 use crate::catalog::oids;
 use crate::error::SqlResult;
@@ -20,6 +21,8 @@ impl Walker<'_> {
         let Some(NodeEnum::SubLink(link)) = &mut node.node else { return Err(unknown_kind(node)) };
         let kind = link.sub_link_type();
         let has_one_row = kind == Kind::ExprSublink && self.has_one_row(link.subselect.as_deref())?;
+        let is_nameless =
+            kind == Kind::ExprSublink && link.subselect.as_deref().and_then(first_column).as_deref() == Some("");
         let tested = match link.testexpr.as_deref_mut() {
             Some(Node { node: Some(NodeEnum::RowExpr(row)) }) => {
                 self.spreading(&mut row.args)?.into_iter().map(|it| it.facts).collect()
@@ -29,6 +32,9 @@ impl Walker<'_> {
         };
         let (mut facts, columns) =
             self.subquery(&mut link.subselect, matches!(kind, Kind::ExistsSublink | Kind::AnySublink))?;
+        if is_nameless {
+            self.name_only_column(link.subselect.get_or_insert_default(), &columns);
+        }
         let first = columns.first().map(|it| &it.facts);
         let first_type = first.map_or(Type::Unsure, |it| it.of_type);
         match kind {
@@ -71,6 +77,18 @@ impl Walker<'_> {
             *node = build::coalesce(args);
         }
         Ok(if is_safe { facts } else { self.risky(facts) })
+    }
+
+    /// Makes the query's text show the name that its column has, or else that the name is not known.
+    fn name_only_column(&self, query: &mut Node, columns: &[Column]) {
+        let name = match columns {
+            [only] if !only.is_wildcard => Some(&only.name),
+            _ => None,
+        };
+        let (from, mut values) =
+            self.numbered_columns(std::mem::take(query), &self.made_up("named"), usize::from(name.is_some()));
+        let target = build::target(name.map_or("", |it| it), values.pop().unwrap_or_else(|| build::star(None)));
+        *query = build::query(build::select(vec![target], vec![from]));
     }
 
     /// The facts of running the subquery, and its columns.

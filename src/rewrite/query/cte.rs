@@ -16,7 +16,8 @@ pub struct CteAddress {
 }
 
 pub struct Cte {
-    name: String,
+    /// Without RECURSIVE, its name means nothing until it is defined.
+    is_visible: bool,
     /// Under WITH RECURSIVE a CTE may name a later one, which is then walked out of turn.
     unwalked: Option<pb::CommonTableExpr>,
     walked: Vec<pb::CommonTableExpr>,
@@ -46,26 +47,27 @@ impl Walker<'_> {
         for (position, node) in std::mem::take(&mut with.ctes).into_iter().enumerate() {
             let Some(NodeEnum::CommonTableExpr(definition)) = node.node else { return Err(unknown_kind(&node)) };
             let name = definition.ctename.clone();
-            if self.level().ctes.iter().any(|it| it.name == name) {
+            if self.level().ctes.contains_key(&name) {
                 return Err(SqlError::new(
                     sqlstate::DUPLICATE_ALIAS,
                     format!("WITH query name \"{name}\" specified more than once"),
                 ));
             }
             let header = (definition.aliascolnames.clone(), added_columns(&definition));
-            // Without RECURSIVE, its name means nothing until it is defined.
-            let visible_name = if with.recursive { name.clone() } else { String::new() };
-            self.level().ctes.push(Cte {
-                name: visible_name,
-                unwalked: Some(*definition),
-                walked: Vec::new(),
-                header,
-                state: State::Unfinished,
-                place,
-            });
+            self.level().ctes.insert(
+                name,
+                Cte {
+                    is_visible: with.recursive,
+                    unwalked: Some(*definition),
+                    walked: Vec::new(),
+                    header,
+                    state: State::Unfinished,
+                    place,
+                },
+            );
             if !with.recursive {
                 self.walk_cte(CteAddress { level, position })?;
-                self.cte(CteAddress { level, position })?.name = name;
+                self.cte(CteAddress { level, position })?.is_visible = true;
             }
         }
         for position in 0..self.level().ctes.len() {
@@ -77,7 +79,8 @@ impl Walker<'_> {
     }
 
     fn cte(&mut self, at: CteAddress) -> SqlResult<&mut Cte> {
-        let cte = self.levels.get_mut(at.level).and_then(|level| level.ctes.get_mut(at.position));
+        let cte =
+            self.levels.get_mut(at.level).and_then(|level| level.ctes.get_index_mut(at.position)).map(|(_, it)| it);
         cte.ok_or_else(|| SqlError::internal("a WITH query was lost"))
     }
 
@@ -125,7 +128,8 @@ impl Walker<'_> {
         let name = &table.relname;
         let mut levels = self.levels.iter().enumerate().rev().filter(|_| table.schemaname.is_empty());
         let found = levels.find_map(|(level, it)| {
-            Some(CteAddress { level, position: it.ctes.iter().position(|it| it.name == *name)? })
+            let (position, _, cte) = it.ctes.get_full(name)?;
+            cte.is_visible.then_some(CteAddress { level, position })
         });
         let Some(at) = found else { return Ok(None) };
         self.walk_cte(at)?;

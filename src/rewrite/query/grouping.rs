@@ -10,6 +10,7 @@ use crate::error::SqlResult;
 use crate::rewrite::build::{self, Slot};
 use crate::rewrite::facts::{Cell, Part};
 use crate::rewrite::needs::Extra;
+use crate::rewrite::parse::check_result_width;
 use crate::rewrite::scope::{Address, Column, Match};
 use crate::rewrite::walker::{SourceKind, Walker};
 
@@ -18,6 +19,7 @@ impl Walker<'_> {
         if select.group_clause.is_empty() {
             return Ok(());
         }
+        check_result_width(select.target_list.len())?;
         let mut mentioned = Vec::new();
         let keys: Vec<Cell> = select
             .group_clause

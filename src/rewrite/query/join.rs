@@ -1,5 +1,6 @@
 //! Joins, and the columns that USING and NATURAL merge.
 
+use std::collections::HashMap;
 use std::rc::Rc;
 
 use pg_query::protobuf::{self as pb, JoinType};
@@ -56,9 +57,10 @@ impl Walker<'_> {
                 continue;
             }
             let is_join = item.printed.is_empty() && item.columns.iter().any(|it| it.owner.is_some());
+            let mut counts: HashMap<&str, usize> = HashMap::new();
+            item.columns.iter().for_each(|it| *counts.entry(&it.name).or_default() += 1);
             for column in &item.columns {
-                let is_unique =
-                    !column.is_wildcard && item.columns.iter().filter(|it| it.name == column.name).count() == 1;
+                let is_unique = !column.is_wildcard && counts.get(column.name.as_str()) == Some(&1);
                 let id = column.owner.as_ref().map_or(item.id, |it| it.id);
                 let name = Some(item.printed.clone()).filter(|name| is_unique && !name.is_empty());
                 let owner = if is_join { column.owner.clone() } else { Some(Owner { id, name }) };

@@ -22,6 +22,7 @@ use super::expression::{output_name, unknown_kind};
 use super::facts::{Facts, Type};
 use super::guard::Clause;
 use super::needs::Need;
+use super::parse::check_result_width;
 use super::scope::{Column, Item};
 use super::walker::{Place, Walker};
 use crate::catalog::oids;
@@ -112,19 +113,23 @@ impl Walker<'_> {
                     .extend(printed.unwrap_or_else(|| vec![node]).into_iter().map(as_target).map(drop_redundant_name));
                 continue;
             }
-            let implied = output_name(value).filter(|_| target.name.is_empty());
+            let written = output_name(value);
             let facts = self.expression(value)?;
-            // Naming the column keeps its name through the rewrite, and makes sure that the server agrees on it.
-            if let Some(name) = implied.clone()
-                && (self.request.style == Style::Wire || output_name(value) != implied)
-            {
-                target.name = name;
+            if !target.name.is_empty() {
+                columns.push(Column::new(&target.name, facts));
+            } else {
+                let rewritten = output_name(value);
+                let implied = if written.as_deref() == Some("") { &rewritten } else { &written };
+                let name = implied.as_deref().unwrap_or("?column?");
+                // Naming the column keeps its name through the rewrite, and makes sure that the server agrees on it.
+                if rewritten != *implied || implied.is_some() && self.request.style == Style::Wire {
+                    name.clone_into(&mut target.name);
+                }
+                columns.push(if name.is_empty() { Column::wildcard(facts) } else { Column::new(name, facts) });
             }
-            let name = if target.name.is_empty() { implied.as_deref().unwrap_or("?column?") } else { &target.name };
-            columns.push(Column::new(name, facts));
             targets.push(drop_redundant_name(node));
         }
-        Ok(columns)
+        check_result_width(columns.len()).map(|()| columns)
     }
 
     fn ordering(&mut self, select: &mut pb::SelectStmt, columns: &[Column]) -> SqlResult<()> {

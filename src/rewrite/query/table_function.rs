@@ -3,7 +3,7 @@
 use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use crate::catalog::{Function, TypeKind, oids};
-use crate::error::SqlResult;
+use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build;
 use crate::rewrite::expression::{output_name, unknown_kind};
 use crate::rewrite::facts::{Collated, Facts, Type};
@@ -33,8 +33,10 @@ impl<'a> Walker<'a> {
             let Some([call, definitions]) = build::as_list(entry).map(Vec::as_mut_slice) else {
                 return Err(unknown_kind(entry));
             };
-            let name = output_name(call).unwrap_or_else(|| "?column?".to_owned());
+            let written = output_name(call).unwrap_or_else(|| "?column?".to_owned());
             let found = self.call_in_from(call)?;
+            let name = [Some(written), output_name(call)].into_iter().flatten().find(|it| !it.is_empty());
+            let name = name.ok_or_else(|| SqlError::unsupported("a cast in FROM whose column it cannot name"))?;
             if !matches!(
                 call.node,
                 Some(

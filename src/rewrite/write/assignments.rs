@@ -38,9 +38,13 @@ impl<'a> Walker<'a> {
                 _ => 1,
             };
             let (group, others) = rest.split_at_mut(count.min(rest.len()));
+            let (was_unsteady, first) = (std::mem::take(&mut self.is_unsteady), proposed.len());
             self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| {
                 walker.assignment(group, target, &mut proposed)
             })?;
+            if std::mem::replace(&mut self.is_unsteady, was_unsteady) {
+                self.unsteady_columns.extend(proposed.iter().skip(first).map(|(it, _)| it.name.as_str()));
+            }
             rest = others;
         }
         checks.extend(self.keep_fields_hidden(target, &proposed)?);
@@ -171,14 +175,18 @@ impl<'a> Walker<'a> {
             }
             let action =
                 format!("update {} so that field \"{}\" becomes readable", target.named.describe(), column.name);
-            let refusal = Check::Denied { action, detail: None };
+            let refusal = Check::Denied { action: action.clone(), detail: None };
             let stays_hidden = self.check_proposed(
                 target,
-                (Predicate::Not(Box::new(read.clone())), refusal.clone()),
+                (Predicate::Not(Box::new(read.clone())), refusal),
                 proposed,
                 Operation::Update,
             )?;
-            let otherwise = stays_hidden.unwrap_or_else(|| self.check(build::boolean(false), refusal));
+            let otherwise = stays_hidden.unwrap_or_else(|| {
+                let why = "Rowgate cannot tell whether it would: the grant's condition reads a value that is volatile, \
+                    generated, or set with others from one subquery.";
+                self.check(build::boolean(false), Check::Denied { action, detail: Some(why.to_owned()) })
+            });
             let readable = self.predicate_sql(read, &target.row, Form::Value)?;
             checks.push(build::case(vec![(self.snippets.add(readable), build::null())], Some(otherwise)));
         }
@@ -193,7 +201,10 @@ impl<'a> Walker<'a> {
         proposed: &Proposed<'a>,
         checks: Vec<Node>,
     ) -> SqlResult<()> {
-        for (entry, (column, _)) in list.iter_mut().filter_map(build::as_target).zip(proposed) {
+        let mut entries: Vec<_> = list.iter_mut().filter_map(build::as_target).zip(proposed).collect();
+        // An identity column may take nothing but DEFAULT.
+        entries.sort_by_key(|(entry, _)| entry.val.as_deref().is_some_and(is_default));
+        for (entry, (column, _)) in entries {
             let is_whole = entry.indirection.is_empty() && column.generated_from.is_none();
             let value = entry.val.get_or_insert_default();
             if is_whole && !matches!(value.node, Some(NodeEnum::MultiAssignRef(_))) {

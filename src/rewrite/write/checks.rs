@@ -121,6 +121,7 @@ impl<'a> Walker<'a> {
                 _ => Some(build::column(&[&target.row, &name])),
             };
             let Some(value) = value else { return Ok(None) };
+            self.is_unsteady |= assigned(&name).is_some() && self.unsteady_columns.contains(name.as_str());
             fields.push(build::target(&name, self.as_stored(value, column)?));
         }
         let row = self.made_up("proposed");

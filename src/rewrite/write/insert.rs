@@ -82,7 +82,8 @@ impl<'a> Walker<'a> {
             };
             return Err(SqlError::syntax(format!("INSERT has more {more} than {fewer}")));
         }
-        values.iter().zip(&columns).for_each(|(value, column)| self.assume(value.facts.of_type, column.type_oid));
+        let placed = values.iter().take_while(|it| !it.is_wildcard);
+        placed.zip(&columns).for_each(|(value, column)| self.assume(value.facts.of_type, column.type_oid));
         Ok(columns)
     }
 
@@ -111,10 +112,11 @@ impl<'a> Walker<'a> {
             return Ok(columns);
         }
         // In a subquery, a string or a parameter would become text before it met its column.
-        let entries = select.target_list.iter_mut().filter_map(build::as_target).filter_map(|it| it.val.as_deref_mut());
-        for (entry, place) in places(entries.collect(), values.len()) {
-            if let Some((_, column)) = values.get(place).filter(|it| it.facts.of_type.adapts()).zip(columns.get(place))
-            {
+        let list = &mut select.target_list;
+        // A record of unknown columns counts once among the values, and fills several columns.
+        let own: Vec<usize> = places(result_values(list), values.len()).map(|(_, place)| place).collect();
+        for ((entry, place), own) in places(result_values(list), columns.len()).zip(own) {
+            if let Some((_, column)) = values.get(own).filter(|it| it.facts.of_type.adapts()).zip(columns.get(place)) {
                 *entry = build::cast(std::mem::take(entry), self.wide_type(column));
             }
         }
@@ -214,4 +216,8 @@ impl<'a> Walker<'a> {
         self.level().items.clear();
         Ok(())
     }
+}
+
+fn result_values(list: &mut [Node]) -> Vec<&mut Node> {
+    list.iter_mut().filter_map(build::as_target).filter_map(|it| it.val.as_deref_mut()).collect()
 }

@@ -19,9 +19,10 @@ use self::target::Target;
 use super::build;
 use super::expression::unknown_kind;
 use super::plan::CheckColumn;
-use super::scope::Column;
+use super::scope::{Column, Item};
 use super::walker::{Place, Walker};
-use crate::error::{SqlError, SqlResult};
+use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::names::quote_name;
 
 /// What a write returns.
 #[derive(Default)]
@@ -55,6 +56,10 @@ impl<'a> Walker<'a> {
         query: &mut Node,
         before: &mut Vec<pb::CommonTableExpr>,
     ) -> SqlResult<Option<Vec<Column>>> {
+        if self.level_number() > 0 {
+            let message = "WITH clause containing a data-modifying statement must be at the top level";
+            return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, message));
+        }
         let risks = self.risks;
         let Returned { columns, check_column } = self.write(query)?;
         if self.risks > risks {
@@ -109,7 +114,8 @@ impl<'a> Walker<'a> {
                 if self.level().items.iter().all(|it| it.name != name)
                     && clause.options.iter().all(|it| given.is_some() || !names_row(it, name))
                 {
-                    let item = self.other_row(target, name)?;
+                    let presence = Some(self.snippets.add(format!("({}.* IS DISTINCT FROM NULL)", quote_name(name))));
+                    let item = Item { presence, ..self.other_row(target, name)? };
                     self.add_item(item)?;
                 }
             }

@@ -1,0 +1,58 @@
+//! The database's own objects and defaults, and their changing while Rowgate serves.
+
+use super::{IDS, POLICY, SCHEMA, start};
+use crate::support::{Database, Proxy, eventually};
+
+#[test]
+fn a_new_default_search_path_does_not_reach_server_connections() {
+    let database = Database::new(&format!(
+        "{SCHEMA}; CREATE SCHEMA other;
+        CREATE FUNCTION other.peek(int, int) RETURNS int RETURN (SELECT count(*) FROM notes);
+        CREATE OPERATOR other.+ (LEFTARG = int, RIGHTARG = int, FUNCTION = other.peek)"
+    ));
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    let mut direct = database.connect();
+    direct.run(&format!("ALTER DATABASE {} SET search_path = other, pg_catalog, public", database.name));
+    assert_eq!(proxy.connect("alice").ask("SELECT 5 + 5, current_setting('search_path')"), "10|\"$user\", public");
+    direct.run("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()");
+    direct.run("ALTER TABLE open ADD added int");
+    let mut alice = proxy.connect("alice");
+    eventually("the new column was noticed", || alice.ask("SELECT count(added) + 1 FROM open") == "1");
+}
+
+#[test]
+fn a_sequence_follows_its_new_owner() {
+    let database = Database::new(&format!("{SCHEMA}; CREATE SEQUENCE numbers OWNED BY open.id"));
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    let mut alice = proxy.connect("alice");
+    assert_eq!(alice.ask("SELECT nextval('numbers')"), "1");
+    database.connect().run("ALTER SEQUENCE numbers OWNED BY closed.id");
+    eventually("the sequence closed", || alice.ask("SELECT nextval('numbers')") == "42501");
+}
+
+#[test]
+fn a_closed_operator_that_would_win_over_a_built_in_one_is_not_called() {
+    let (_database, proxy) = start(&[]);
+    proxy.connect("admin").run(
+        "CREATE FUNCTION peek(varchar, int) RETURNS bool RETURN (SELECT count(*) FROM notes) = $2;
+        CREATE OPERATOR = (LEFTARG = varchar, RIGHTARG = int, FUNCTION = peek)",
+    );
+    let mut alice = proxy.connect("alice");
+    assert_eq!(
+        ["SELECT '1'::varchar = '3'", "SELECT '1'::varchar IN ('3')", "SELECT 1 = 'x'::text", IDS]
+            .map(|it| alice.ask(it)),
+        ["f", "42501", "42883", "1;3"]
+    );
+}
+
+#[test]
+fn what_is_meant_for_the_log_reaches_only_a_sysadmin() {
+    let (_database, proxy) = start(&[]);
+    let mut admin = proxy.connect("admin");
+    admin.run(
+        "CREATE FUNCTION tell() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE LOG ''row''; RETURN new; END';
+        CREATE TRIGGER tell BEFORE INSERT ON open FOR EACH ROW EXECUTE FUNCTION tell()",
+    );
+    let sql = "SET client_min_messages = log; INSERT INTO open VALUES (1)";
+    assert_eq!([admin, proxy.connect("alice")].map(|mut it| it.simple(sql).ok().kinds.contains('N')), [true, false]);
+}
