@@ -44,6 +44,8 @@ pub enum Need {
     BarAll,
     /// A write's target is filtered, and nothing can keep a condition from its scan.
     FilteredTarget,
+    /// No EXISTS or IN may turn into a join, so that no key inside one is copied to a write's target.
+    Subplans,
     /// `*` must be spelled out, so merged join columns need a name.
     NameJoins,
     /// The statement looks at which columns in the catalog are dropped.

@@ -10,6 +10,8 @@ SELECT 1 FROM regions r LEFT JOIN (orders o JOIN (VALUES ('abc')) v(k) ON lower(
 WITH s AS (SELECT 'abc'::text k FROM orders WHERE lower(note) = 'poison') SELECT 1 FROM regions LEFT JOIN s ON true WHERE k::int = 1
 
 -- A join key, which the planner copies to other tables.
+DELETE FROM orders o WHERE lower(o.note) = 'poison' AND EXISTS (SELECT FROM (VALUES (1, 7e400), (2, 7e400), (4, 7e400)) r(id, k) FULL JOIN (SELECT n::float8 k FROM generate_series(1, 9999) n OFFSET 0) s ON r.k = s.k WHERE o.id = r.id AND o.customer_id = s.k)
+DELETE FROM orders o WHERE lower(o.note) = 'poison' AND o.customer_id IN (SELECT s FROM regions r FULL JOIN generate_series(1, 9999) s ON r.name::int + o.id = s WHERE r.id = o.id)
 SELECT 1 FROM regions r LEFT JOIN generate_series(1, 9999) s ON r.name::int = s JOIN orders o ON o.customer_id = s AND o.id = r.id WHERE lower(o.note) = 'poison'
 SELECT 1 FROM regions r FULL JOIN generate_series(1, 9999) s ON r.name::int = s JOIN orders o ON o.customer_id = s AND o.id = r.id WHERE lower(o.note) = 'poison'
 SELECT 1 FROM (SELECT id, name::int k FROM regions) r JOIN generate_series(1, 9999) s(k) USING (k) JOIN orders o ON o.customer_id = s.k AND o.id = r.id WHERE lower(o.note) = 'poison'

@@ -83,6 +83,14 @@ INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1), (50, 1) ON CONFL
 !INSERT INTO orders AS excluded (id, customer_id) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET note = excluded.note
 
 UPDATE lines SET qty = 2 FROM (SELECT (array_agg(id))[1] AS k FROM regions WHERE id = 1) a FULL JOIN (SELECT id AS k FROM customers) b USING (k) WHERE lines.id = k + 1
+UPDATE lines w SET qty = 2 WHERE EXISTS (SELECT FROM orders a FULL JOIN customers b ON a.id + w.qty = b.note::int WHERE a.id > 0 AND b.id > 0)
+DELETE FROM lines w WHERE NOT EXISTS (SELECT FROM (SELECT w.note::int AS k FROM orders) a FULL JOIN customers b ON a.k = b.note::int WHERE a.k = w.qty)
+UPDATE lines w SET qty = 2 WHERE w.id IN (SELECT a.id FROM (SELECT id, 12 / w.qty AS k FROM orders ORDER BY 1 LIMIT 7) a FULL JOIN regions b ON a.k = b.id)
+UPDATE lines w SET qty = 2 FROM regions r WHERE r.id = w.id AND EXISTS (SELECT FROM orders a FULL JOIN customers b ON a.id + r.id = b.id) RETURNING EXISTS (SELECT FROM orders WHERE id = w.id), w.id IN (SELECT id FROM orders)
+UPDATE lines w SET qty = (SELECT count(*) FROM orders a FULL JOIN (SELECT 10.5::float8 * id AS total FROM regions) b USING (total))
+DELETE FROM lines w WHERE EXISTS (SELECT FROM orders a FULL JOIN regions b ON a.total = 10.5::float8 * b.id WHERE b.id = w.order_id)
+WITH u AS (UPDATE lines SET qty = 2 RETURNING id, note) SELECT u.id, c.id FROM u FULL JOIN customers c ON u.note::int = c.id
+WITH u AS (UPDATE lines SET qty = 2 RETURNING id, note) SELECT u.id, c.id FROM u FULL JOIN customers c ON u.id = c.note::int
 
 -- since 17
 MERGE INTO lines l USING regions r ON l.id IN (r.id) AND (l.id, '1') = (r.id, 1) WHEN NOT MATCHED BY SOURCE THEN DELETE WHEN NOT MATCHED THEN DO NOTHING

@@ -30,15 +30,23 @@ impl Walker<'_> {
             Some(value) => vec![self.expression(value)?],
             None => Vec::new(),
         };
+        let can_join = matches!(kind, Kind::ExistsSublink | Kind::AnySublink);
+        let stays_subplan = can_join && self.author != Author::Policy && self.needs.has(Need::Subplans);
+        let place = Place { is_output: self.place.is_output && !can_join, ..self.place };
         let (mut facts, columns) =
-            self.subquery(&mut link.subselect, matches!(kind, Kind::ExistsSublink | Kind::AnySublink))?;
+            self.at(place, |walker| walker.subquery(&mut link.subselect, can_join && !stays_subplan))?;
         if is_nameless {
             self.name_only_column(link.subselect.get_or_insert_default(), &columns);
         }
         let first = columns.first().map(|it| &it.facts);
         let first_type = first.map_or(Type::Unsure, |it| it.of_type);
         match kind {
-            Kind::ExistsSublink => return Ok(facts),
+            Kind::ExistsSublink => {
+                if stays_subplan {
+                    keep_from_joining(node);
+                }
+                return Ok(facts);
+            }
             Kind::ExprSublink | Kind::ArraySublink => {
                 let is_ordered = kind == Kind::ArraySublink && self.author != Author::Policy;
                 self.is_unsteady |= is_ordered && !self.place.in_condition;
@@ -71,10 +79,9 @@ impl Walker<'_> {
             link.location = JOINS_SAFELY;
         }
         tested.into_iter().for_each(|it| facts.absorb(it));
-        if must_not_join && self.author != Author::Policy && self.needs.has(Need::Care) {
-            // As a join, the comparison could run on the subquery's rows before their policy.
-            let args = vec![std::mem::take(node), build::null()];
-            *node = build::coalesce(args);
+        // As a join, the comparison could run on the subquery's rows before their policy.
+        if stays_subplan || must_not_join && self.author != Author::Policy && self.needs.has(Need::Care) {
+            keep_from_joining(node);
         }
         Ok(if is_safe { facts } else { self.risky(facts) })
     }
@@ -99,7 +106,7 @@ impl Walker<'_> {
             boundary: level,
             may_become_join,
             in_condition: self.place.in_condition,
-            is_output: self.place.is_output && !may_become_join,
+            is_output: self.place.is_output,
             ..Place::default()
         };
         let columns = self.at(place, |walker| walker.query(query.get_or_insert_default()))?;
@@ -136,4 +143,8 @@ impl Walker<'_> {
             _ => Ok(false),
         }
     }
+}
+
+fn keep_from_joining(link: &mut Node) {
+    *link = build::coalesce(vec![std::mem::take(link), build::null()]);
 }

@@ -10,16 +10,44 @@ use crate::rewrite::build;
 use crate::rewrite::expression::Comparison;
 use crate::rewrite::facts::{Facts, Type};
 use crate::rewrite::needs::Need;
-use crate::rewrite::walker::Walker;
+use crate::rewrite::walker::{SourceKind, Walker};
 
 impl Walker<'_> {
     /// For a key that cannot be rehearsed: no copy of it can reach a scan. Returns false if one is a write's target.
-    pub(super) fn shut_out_copies(&mut self, key: &Facts) -> SqlResult<bool> {
+    /// A subquery can be kept apart from that, which is worth it only for a key that cannot go in a CASE.
+    pub(super) fn shut_out_copies(&mut self, key: &Facts, must_stay_open: bool) -> SqlResult<bool> {
         if self.needs.has(Need::FilteredTarget) {
-            return Ok(false);
+            if !must_stay_open || self.place.boundary == 0 {
+                return Ok(false);
+            }
+            if self.place.may_become_join {
+                self.needs.add(Need::Subplans);
+                return Ok(true);
+            }
         }
         self.needs.add(Need::BarAll);
         self.fence(key)
+    }
+
+    /// Fences a join's key, and leaves the equality in the open. Returns false if it reads rows of a write's target
+    /// that have yet to pass. Those that a write returns have passed, and only their statistics must be kept away.
+    pub(super) fn fence_key(&mut self, node: &mut Node, comparison: &Comparison) -> SqlResult<bool> {
+        if self.fence(&comparison.facts)? {
+            return Ok(true);
+        }
+        let is_returned = comparison.facts.cells(self.place.boundary).all(|it| !self.is_target_in_sight(it.source));
+        let Some(NodeEnum::AExpr(equality)) = node.node.as_mut().filter(|_| is_returned) else { return Ok(false) };
+        let operands = [&mut equality.lexpr, &mut equality.rexpr].into_iter().flatten();
+        // One that can fail is guarded when it is rehearsed.
+        for (operand, facts) in operands.zip(&comparison.operands).filter(|(_, it)| !it.fallible) {
+            let must_wrap = !self.fence(facts)?;
+            **operand = self.wrap(std::mem::take(operand), &[], must_wrap)?;
+        }
+        Ok(true)
+    }
+
+    fn is_target_in_sight(&self, source: usize) -> bool {
+        self.is_in_sight(source) && self.source(source).is_ok_and(|it| matches!(it.kind, SourceKind::Target(_)))
     }
 
     /// Whether the planner, once it has simplified the condition, may copy something that can fail.

@@ -57,7 +57,7 @@ impl Walker<'_> {
         let [left_type, right_type] = sides.map(|it| Facts::per_run(it.of_type));
         if may_convert(left, right)
             && self.implied_comparison("=", left_type, right_type)?.fallible
-            && !self.shut_out_copies(comparison)?
+            && !self.shut_out_copies(comparison, true)?
         {
             let error =
                 SqlError::unsupported(format!("joining USING ({name}) in this write, where its two types differ"));

@@ -20,6 +20,8 @@ pub enum Clause {
     /// WHERE, or an inner join's ON. The planner applies each part as early as it can.
     Filter,
     OuterJoin,
+    /// The server refuses it if its key is inside a CASE.
+    FullJoin,
     /// An outer join that keeps the hidden rows of this write target.
     KeptTarget(usize),
 }
@@ -76,10 +78,12 @@ impl Walker<'_> {
         if sides.is_some() && is_equality(&node) {
             let has_failing_operand = comparison.operands.iter().any(|it| it.fallible);
             if converts_unsafely(&comparison) || has_failing_operand && !can_copy {
-                if sides == Some(true) && self.shut_out_copies(facts)? {
+                if sides == Some(true) && self.shut_out_copies(facts, clause == Clause::FullJoin)? {
                     return Ok(node);
                 }
-            } else if facts.cells(0).next().is_none() || sides == Some(true) && self.fence(facts)? {
+            } else if facts.cells(0).next().is_none()
+                || sides == Some(true) && self.fence_key(&mut node, &comparison)?
+            {
                 return if has_failing_operand { self.rehearse(node, &comparison, rehearsals) } else { Ok(node) };
             }
         }

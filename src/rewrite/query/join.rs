@@ -25,9 +25,12 @@ impl Walker<'_> {
         let middle = self.level().items.len();
         self.at(place, |walker| walker.listed_item(join.rarg.get_or_insert_default(), locks))?;
         let end = self.level().items.len();
-        let is_outer = join.jointype() != JoinType::JoinInner;
-        self.has_outer_join |= is_outer;
-        let clause = if is_outer { Clause::OuterJoin } else { Clause::Filter };
+        let clause = match join.jointype() {
+            JoinType::JoinInner => Clause::Filter,
+            JoinType::JoinFull => Clause::FullJoin,
+            _ => Clause::OuterJoin,
+        };
+        self.has_outer_join |= clause != Clause::Filter;
         self.with_visible_from(first, |walker| walker.condition(&mut join.quals, clause))?;
         self.level().items.iter_mut().skip(first).for_each(|it| it.in_join = true);
         if !join.is_natural && join.using_clause.is_empty() && join.alias.is_none() {
