@@ -12,6 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::arguments::{PolicyArgument, UpstreamArgument};
 use super::output::complain;
 use super::start_logging;
+use crate::policy::parse_duration;
 use crate::proxy::{AuditLog, ClientTls, Listener, Options, PoolMode, Proxy, SHADOW_WARNING};
 
 /// Run the proxy
@@ -90,9 +91,8 @@ impl Arguments {
 
 /// `30s`, `500ms`, or a number of seconds.
 fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = text.parse::<jiff::SignedDuration>().or_else(|_| format!("{text}s").parse());
-    let duration =
-        parsed.ok().and_then(|it| Duration::try_from(it).ok()).filter(|it| it.as_secs() < u64::from(u32::MAX));
+    let parsed = parse_duration(text).or_else(|| parse_duration(&format!("{text}s")));
+    let duration = parsed.filter(|it| it.as_secs() < u64::from(u32::MAX));
     duration.ok_or_else(|| "write it as 30s or 500ms".to_owned())
 }
 

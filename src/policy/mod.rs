@@ -2,6 +2,7 @@
 
 pub mod built_in;
 mod diagnostic;
+mod duration;
 mod format;
 mod json_schema;
 mod lint;
@@ -17,6 +18,7 @@ mod source;
 mod yaml;
 
 pub use diagnostic::{Diagnostic, Diagnostics};
+pub use duration::parse_duration;
 pub use json_schema::json_schema;
 pub use lint::Lint;
 pub use loader::{Surroundings, Uses, read};

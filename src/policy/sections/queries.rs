@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::policy::duration::parse_duration;
 use crate::policy::format;
 use crate::policy::loader::Loader;
 use crate::policy::model::{Assignment, Construct, Refresh};
@@ -61,9 +62,7 @@ impl Loader<'_> {
     }
 
     fn duration(&mut self, word: Word<'_>, other_choices: &[&str]) -> Duration {
-        let span = word.text.to_ascii_lowercase().parse::<jiff::Span>().ok();
-        let signed = span.and_then(|it| it.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok());
-        signed.and_then(|it| Duration::try_from(it).ok()).filter(|it| INTERVALS.contains(it)).unwrap_or_else(|| {
+        parse_duration(word.text).filter(|it| INTERVALS.contains(it)).unwrap_or_else(|| {
             self.reader
                 .error(word.span, format!("invalid duration \"{}\"", word.text))
                 .help("write one from 100ms to 366d, such as 30s, 5m or 1h")

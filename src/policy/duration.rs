@@ -1,0 +1,28 @@
+//! Durations as people write them, in policy files and in settings.
+
+use std::time::Duration;
+
+/// Reads `500ms`, `30s`, `1h 30m` or `2d`, in any case. A day has 24 hours.
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    let text = text.to_ascii_lowercase();
+    // A span knows days, but holds fewer milliseconds than a plain duration.
+    let with_days = || text.parse::<jiff::Span>().ok()?.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok();
+    text.parse::<jiff::SignedDuration>().ok().or_else(with_days)?.try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_has_a_unit_of_fixed_length_and_no_sign() {
+        for (text, millis) in
+            [("500ms", 500), ("1.5s", 1500), ("30S", 30_000), ("1h 30m", 5_400_000), ("2d", 172_800_000)]
+        {
+            assert_eq!(parse_duration(text), Some(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["", "30", "-1s", "1 month", "soon"] {
+            assert_eq!(parse_duration(text), None, "{text}");
+        }
+    }
+}
