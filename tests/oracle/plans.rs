@@ -34,7 +34,7 @@ fn indexes_are_kept() {
     let database = Database::new(SCHEMA);
     let proxy = Proxy::start(&database, POLICY, &[]);
     let mut alice = proxy.connect("alice");
-    let cases: [(&str, &[&str], &str); 26] = [
+    let cases: [(&str, &[&str], &str); 27] = [
         ("SELECT * FROM docs WHERE id = 7", &[], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = $1", &["7"], "docs_pkey"),
         ("SELECT * FROM docs WHERE id = ANY ($1)", &["{7,8}"], "docs_pkey"),
@@ -55,6 +55,7 @@ fn indexes_are_kept() {
         ("SELECT * FROM docs WHERE words @@ to_tsquery('simple', 'w7')", &[], "by_words"),
         ("SELECT * FROM docs WHERE words @@ plainto_tsquery($1)", &["w7"], "by_words"),
         ("SELECT * FROM docs WHERE to_tsvector('simple', title) @@ to_tsquery($1)", &["w7"], "by_title_words"),
+        ("SELECT * FROM docs WHERE to_tsvector('simple'::regconfig, title) @@ 'w7'", &[], "by_title_words"),
         ("SELECT * FROM docs WHERE at > '2100-01-01'::date + 1", &[], "by_time"),
         ("SELECT * FROM docs WHERE (id = 7 OR at > '2100-01-01'::date + 1)", &[], "by_time"),
         ("SELECT * FROM docs WHERE at IN ('2020-01-03'::date, '2020-01-05'::date)", &[], "by_time"),
@@ -106,5 +107,31 @@ fn a_table_is_filtered_first_only_where_no_index_helps() {
     ] {
         let plan = alice.run(&format!("EXPLAIN {sql}"));
         assert!(plan.contains("by_price"), "{plan}");
+    }
+}
+
+/// The index shows that no text is too long under its own configuration, and under no other.
+#[test]
+fn a_text_search_index_vouches_only_for_its_configuration() {
+    let database = Database::new(
+        "CREATE TABLE accounts (id int PRIMARY KEY, owner text);
+        CREATE TABLE docs (id int PRIMARY KEY, account_id int REFERENCES accounts, title text);
+        CREATE TEXT SEARCH CONFIGURATION public.wordless (PARSER = default);
+        CREATE INDEX ON docs USING gin (to_tsvector('public.wordless', title));
+        CREATE SCHEMA other;
+        CREATE TEXT SEARCH CONFIGURATION other.wordless (COPY = simple);
+        INSERT INTO accounts VALUES (1, 'alice'), (2, 'bob');
+        INSERT INTO docs VALUES (1, 1, 'word');
+        INSERT INTO docs SELECT 2, 2, string_agg(md5(n::text), ' ') FROM generate_series(1, 40000) n",
+    );
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    let mut alice = proxy.connect("alice");
+    alice.run("SET search_path = other, public");
+    // The first comes first so that its cached rewrite could serve the others.
+    for (configuration, count) in
+        [("'public.wordless'", "0"), ("'simple'", "1"), ("'simple'::regconfig", "1"), ("'wordless'", "1")]
+    {
+        let sql = format!("SELECT count(*) FROM docs WHERE to_tsvector({configuration}, title) @@ 'word'");
+        assert_eq!(alice.ask(&sql), count, "{sql}");
     }
 }

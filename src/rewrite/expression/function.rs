@@ -6,7 +6,7 @@ use super::{safe_list, unknown_kind};
 use crate::catalog::{Function, FunctionKind, Oid, TypeKind, Volatility, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::build::{self, HANDLED};
-use crate::rewrite::facts::{Cell, Facts, Origin, Type, Varies};
+use crate::rewrite::facts::{Facts, Origin, Type, Varies};
 use crate::rewrite::walker::{Author, Walker};
 
 /// Aggregates that only compare.
@@ -27,7 +27,13 @@ impl<'a> Walker<'a> {
         }
         let is_aggregate = self.is_aggregate(call)?;
         let outer = if is_aggregate { self.level().after_grouping.take() } else { None };
-        let arguments = self.each(&mut call.args)?;
+        let arguments = match (build::as_words(&call.funcname).last(), call.args.as_mut_slice()) {
+            // The configuration decides whether the call is safe, so the plan must not serve others.
+            (Some(&"to_tsvector"), [configuration, text]) => {
+                vec![self.with_fixed_literals(|walker| walker.expression(configuration))?, self.expression(text)?]
+            }
+            _ => self.each(&mut call.args)?,
+        };
         let filter = self.optional(&mut call.agg_filter)?;
         let mut keys = self.sort_keys(&mut call.agg_order)?;
         if is_aggregate {
@@ -133,14 +139,14 @@ impl<'a> Walker<'a> {
         self.findings.note_calls(&possible);
         // These are marked stable, but change once the transaction has an id.
         self.is_unsteady |= possible.iter().any(|it| it.name.name.ends_with("_if_assigned"));
-        Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, arguments), possible))
+        Ok((self.call_facts(if is_unmatched { &[] } else { &possible }, &call.args, arguments), possible))
     }
 
     pub(super) fn is_closed(&self, function: &Function) -> bool {
         self.author != Author::Policy && !self.access.may_call(function)
     }
 
-    fn call_facts(&mut self, possible: &[&Function], arguments: Vec<Facts>) -> Facts {
+    fn call_facts(&mut self, possible: &[&Function], written: &[Node], arguments: Vec<Facts>) -> Facts {
         let types: Vec<Type> = arguments.iter().map(|it| it.of_type).collect();
         let is_text = |of_type: &Type| {
             of_type.adapts()
@@ -160,7 +166,6 @@ impl<'a> Walker<'a> {
             .first()
             .and_then(|first| self.return_type(first, &types))
             .filter(|oid| possible.iter().all(|it| self.return_type(it, &types) == Some(*oid)));
-        let are_constant = |count: usize| arguments.iter().take(count).all(|it| it.varies == Varies::Never);
         let is_safe = !possible.is_empty()
             && possible.iter().all(|it| match it.name.name.as_str() {
                 _ if !it.is_builtin() => false,
@@ -170,13 +175,8 @@ impl<'a> Walker<'a> {
                 }
                 "now" | "statement_timestamp" | "transaction_timestamp" | "row_number" | "rank" | "dense_rank" => true,
                 "unnest" => types.iter().all(|it| it.known().is_some()),
-                "to_tsvector" => {
-                    types.len() == 2
-                        && are_constant(1)
-                        && arguments.last().is_some_and(|text| {
-                            text.is_stored && text.cells(0).any(|it| self.has_text_search_index(it))
-                        })
-                }
+                "to_tsvector" => matches!((written, arguments.as_slice()), ([configuration, _], [_, text])
+                    if self.has_text_search_index(configuration, text)),
                 _ => safe_list::is_safe_text_function(it) && matches!(types.as_slice(), [only] if is_text(only)),
             });
         let is_exact =
@@ -203,19 +203,6 @@ impl<'a> Walker<'a> {
             .max();
         facts.varies = facts.varies.max(volatility.unwrap_or(Volatility::Stable).into());
         if is_safe && facts.collated.is_deterministic() { facts } else { self.risky(facts) }
-    }
-
-    /// Then `to_tsvector` has been computed for every row, and no text is too long for it.
-    fn has_text_search_index(&self, cell: Cell) -> bool {
-        let (Ok(source), Some(column)) = (self.source(cell.source), self.column_of(cell)) else { return false };
-        let is_on_column = |key: &String| {
-            let argument = key.strip_prefix("to_tsvector(").and_then(|it| it.strip_suffix(')')?.split_once(", "));
-            let name = argument.map(|(_, it)| it.trim_end_matches("::text").trim_matches('"'));
-            name == Some(&column.name)
-        };
-        self.catalog.family(source.relation).iter().all(|table| {
-            table.indexes.iter().flatten().any(|index| !index.is_partial && index.keys.iter().any(is_on_column))
-        })
     }
 
     /// Works out the common polymorphic results, and no others.

@@ -11,6 +11,7 @@ mod overload;
 mod safe_list;
 mod special_function;
 mod subquery;
+mod text_search;
 
 use pg_query::protobuf::{self as pb, a_const::Val};
 use pg_query::{Node, NodeEnum};
