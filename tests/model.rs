@@ -1,5 +1,6 @@
 //! Each part of the security model, over the wire, on the example policies.
 
+use crate::support::client::{message, query};
 use crate::support::{Client, Database, Proxy, eventually, read, repository};
 
 /// The ERP example, with more YAML beside it.
@@ -423,4 +424,59 @@ fn the_collation_of_a_domain_shows_no_hidden_row() {
         let sql = format!("SELECT count(*) FROM (SELECT *, (both_parts).* FROM items) i WHERE {condition}");
         assert_eq!((database.connect().ask(&sql), alice.ask(&sql)), ("42P22".to_owned(), "0".to_owned()), "{sql}");
     }
+}
+
+#[test]
+fn null_is_stored_wherever_the_user_may_write_the_field() {
+    let database = Database::new(
+        "CREATE TABLE projects (id int PRIMARY KEY, owner text, company text, budget int DEFAULT 7);
+         INSERT INTO projects VALUES (1, 'ann', 'us', 5)",
+    );
+    let policy = "
+        version: 1
+        tables: { projects: { company: company, fields: { budget: trim } } }
+        privileges:
+          work: { tables: { projects: create } }
+          own: { fields: { projects.budget: { access: create, where: owner = :user } } }
+          any: { fields: { projects.budget: create } }
+          revise: { fields: { projects.budget: update } }
+        roles: { worker: { privileges: [work] }, owner: { privileges: [own] }, local: { privileges: [any] }, editor: { privileges: [revise] } }
+        users:
+          ann: { password_env: PW, roles: [worker, owner] }
+          ben: { password_env: PW, roles: [worker, { role: local, companies: us }] }
+          cy: { password_env: PW, roles: [worker, editor] }";
+    let (proxy, mut direct) = (Proxy::start(&database, policy, &[]), database.connect());
+    let upsert =
+        "INSERT INTO projects VALUES (1, 'ann', 'us', NULL) ON CONFLICT (id) DO UPDATE SET budget = excluded.budget";
+    let mut stored = || {
+        let rows = direct.run("SELECT id, budget FROM projects ORDER BY id");
+        direct.run("DELETE FROM projects WHERE id > 1; UPDATE projects SET budget = 5");
+        rows
+    };
+    // Row 2 is the user's to fill, and row 3 is not.
+    let rows = "VALUES (2, 'ann', 'us', NULL::int), (3, 'bob', 'de', NULL)";
+    for user in ["ann", "ben"] {
+        let mut client = proxy.connect(user);
+        for (sql, expected) in [
+            (format!("INSERT INTO projects {rows}"), "1|5;2|;3|7"),
+            (format!("INSERT INTO projects SELECT * FROM ({rows}) v"), "1|5;2|;3|7"),
+            (format!("WITH w AS (INSERT INTO projects {rows}) SELECT"), "1|5;2|;3|7"),
+            ("INSERT INTO projects VALUES (2, 'ann', 'us', DEFAULT)".to_owned(), "1|5;2|7"),
+            ("INSERT INTO projects VALUES (2, 'ann' || left(random()::text, 0), 'us', NULL)".to_owned(), "1|5;2|"),
+            (upsert.to_owned(), "1|"),
+            ("MERGE INTO projects p USING (SELECT 2) s(id) ON p.id = s.id WHEN NOT MATCHED THEN INSERT VALUES (id, 'ann', 'us', NULL)".to_owned(), "1|5;2|"),
+        ] {
+            client.run(&sql);
+            assert_eq!(stored(), expected, "{user}: {sql}");
+        }
+        client.extended("INSERT INTO projects VALUES ($1, $2, $3, nullif($4, 0))", &["2", "ann", "us", "0"]).ok();
+        assert_eq!(stored(), "1|5;2|");
+        let data = message(b'd', &[b"2\tann\tus\t\\N\n3\tbob\tde\t\\N\n"]);
+        client.batch(&[query("COPY projects FROM STDIN"), data, message(b'c', &[])]).ok();
+        assert_eq!(stored(), "1|5;2|;3|7");
+        let unknown = "left(random()::text, 0)";
+        assert_eq!(client.ask(&format!("INSERT INTO projects VALUES (3, {unknown}, {unknown}, NULL)")), "42501");
+    }
+    proxy.connect("cy").run(&format!("{upsert}; INSERT INTO projects {rows}"));
+    assert_eq!(stored(), "1|;2|7;3|7");
 }

@@ -12,7 +12,7 @@ use super::audit::audit;
 use super::build::{self, HANDLED};
 use super::expression::unknown_kind;
 use super::parse::parse_error;
-use super::template::ServerSql;
+use super::template::{Hole, ServerSql};
 use crate::error::{SqlError, SqlResult};
 use crate::names::{quote_name, quote_text};
 
@@ -38,6 +38,15 @@ impl Snippets {
         let number = i32::try_from(FIRST_SNIPPET + self.texts.len()).unwrap_or(i32::MAX);
         self.texts.push(sql.into());
         build::node(NodeEnum::ParamRef(pb::ParamRef { number, location: HANDLED }))
+    }
+
+    /// A number or a string, as written or as a hole.
+    pub fn is_literal(&self, value: &Node) -> bool {
+        match &value.node {
+            Some(NodeEnum::AConst(constant)) => !constant.isnull,
+            Some(NodeEnum::ParamRef(it)) => self.snippet(&format!("${}", it.number)).is_some_and(Hole::marks_literal),
+            _ => false,
+        }
     }
 
     /// Prints the query now, and returns a small one that stands for it.

@@ -23,6 +23,13 @@ pub enum Hole {
 }
 
 impl Hole {
+    /// Whether the text is one literal's mark and nothing else.
+    pub fn marks_literal(text: &str) -> bool {
+        text.strip_prefix([MARK])
+            .and_then(|it| it.strip_prefix('l')?.strip_suffix(MARK))
+            .is_some_and(|it| !it.contains(MARK))
+    }
+
     pub fn mark(&self) -> String {
         match self {
             Self::Placeholder(number) => format!("{MARK}p{number}{MARK}"),

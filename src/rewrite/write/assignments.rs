@@ -220,27 +220,6 @@ impl<'a> Walker<'a> {
         .with_hint("Assign at least one whole column by itself."))
     }
 
-    /// On INSERT a field without write access takes only NULL or DEFAULT, and then gets its default.
-    pub fn inserted_value(&mut self, value: &mut Node, target: &Target<'a>, column: &catalog::Column) -> SqlResult<()> {
-        let Some(field) =
-            target.access.field(&column.name).filter(|it| it.insert != Predicate::Always && !is_default(value))
-        else {
-            return Ok(());
-        };
-        let given = build::cast(std::mem::take(value), self.wide_type(column));
-        let default = build::cast(self.default_of(column)?.0, self.wide_type(column));
-        *value = if field.insert == Predicate::Never {
-            let check = self.check(
-                build::null_test(given, NullTestType::IsNull),
-                self.field_refusal(target, column, Operation::Insert),
-            );
-            after(vec![check], default)
-        } else {
-            build::coalesce(vec![given, default])
-        };
-        Ok(())
-    }
-
     pub fn field_refusal(&self, target: &Target<'a>, column: &catalog::Column, operation: Operation) -> Check {
         Check::Denied {
             action: format!("{operation} field \"{}.{}\"", target.relation.name, column.name),

@@ -106,8 +106,27 @@ impl<'a> Walker<'a> {
         operation: Operation,
     ) -> SqlResult<Option<Node>> {
         self.checks_proposed_rows = true;
+        let row = self.made_up("proposed");
+        let Some(from) = self.proposed_row(target, &demand.0, proposed, operation, &row)? else { return Ok(None) };
+        let is_unsteady = |name: &String| {
+            self.unsteady_columns.contains(name.as_str()) && proposed.iter().any(|(it, _)| it.name == *name)
+        };
+        self.is_unsteady |= self.columns_read_by(&demand.0)?.iter().any(is_unsteady);
+        let check = self.checks_on(vec![demand], &row)?.pop().unwrap_or_default();
+        Ok(Some(build::scalar(build::select(vec![build::target("", check)], vec![from]))))
+    }
+
+    /// A FROM item named `row`, with the columns that `predicate` reads as they will be stored.
+    pub fn proposed_row(
+        &mut self,
+        target: &Target<'a>,
+        predicate: &Predicate,
+        proposed: &Proposed<'a>,
+        operation: Operation,
+        row: &str,
+    ) -> SqlResult<Option<Node>> {
         let mut fields = Vec::new();
-        for name in self.columns_read_by(&demand.0)? {
+        for name in self.columns_read_by(predicate)? {
             let Some(column) = target.relation.column(&name) else { return Ok(None) };
             let assigned = |name: &String| proposed.iter().find(|(it, _)| it.name == *name);
             let value = match (assigned(&name), &column.generated_from) {
@@ -121,14 +140,9 @@ impl<'a> Walker<'a> {
                 _ => Some(build::column(&[&target.row, &name])),
             };
             let Some(value) = value else { return Ok(None) };
-            self.is_unsteady |= assigned(&name).is_some() && self.unsteady_columns.contains(name.as_str());
             fields.push(build::target(&name, self.as_stored(value, column)?));
         }
-        let row = self.made_up("proposed");
-        let check = self.checks_on(vec![demand], &row)?.pop().unwrap_or_default();
-        let from =
-            build::derived(build::query(build::select(fields, Vec::new())), build::alias(&row, Vec::new()), false);
-        Ok(Some(build::scalar(build::select(vec![build::target("", check)], vec![from]))))
+        Ok(Some(build::derived(build::query(build::select(fields, Vec::new())), build::alias(row, Vec::new()), false)))
     }
 
     /// With the column's type and collation.

@@ -1,10 +1,14 @@
 //! INSERT, with ON CONFLICT.
 
-use pg_query::protobuf::{self as pb, NullTestType};
-use pg_query::{Node, NodeEnum};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use super::Returned;
+use super::assignments::is_default;
 use super::checks::{after, all_of};
+use super::inserted_fields::Filled;
 use super::rows::places;
 use super::target::Target;
 use crate::access::Predicate;
@@ -13,7 +17,7 @@ use crate::error::{SqlError, SqlResult};
 use crate::policy::Operation::{Insert, Select, Update};
 use crate::rewrite::build;
 use crate::rewrite::expression::unknown_kind;
-use crate::rewrite::fragment::Form;
+use crate::rewrite::facts::Varies;
 use crate::rewrite::lookup::Breadth;
 use crate::rewrite::query::{own_columns, takes_all_rows};
 use crate::rewrite::scope::{Column, Item};
@@ -30,14 +34,16 @@ impl<'a> Walker<'a> {
             self.level().breadth = Breadth::OneRow;
         }
         let target = self.target(&mut insert.relation, operations, &[])?;
+        let defaulted = insert.select_stmt.as_deref().map(places_of_defaults).unwrap_or_default();
         let columns = match &mut insert.select_stmt {
             Some(source) => self.at(Place { is_output: self.levels.len() == 1, ..self.place }, |walker| {
-                walker.inserted_rows(source, &mut insert.cols, &target)
+                walker.inserted_rows(source, &mut insert.cols, &target, is_upsert)
             })?,
             None => Vec::new(),
         };
         if let Some(conflict) = &mut insert.on_conflict_clause {
-            self.on_conflict(conflict, &target)?;
+            let given = columns.iter().enumerate().filter(|(place, _)| !defaulted.contains(place));
+            self.on_conflict(conflict, &target, &given.map(|(_, it)| *it).collect::<Vec<_>>())?;
         }
         self.add_item(target.item.clone())?;
         let returned = self.returning(&mut insert.returning_clause, &target)?;
@@ -92,6 +98,7 @@ impl<'a> Walker<'a> {
         source: &mut Node,
         list: &mut Vec<Node>,
         target: &Target<'a>,
+        is_upsert: bool,
     ) -> SqlResult<Vec<&'a catalog::Column>> {
         let Some(NodeEnum::SelectStmt(select)) = &mut source.node else { return Err(unknown_kind(source)) };
         let is_values = !select.values_lists.is_empty() && takes_all_rows(select) && select.with_clause.is_none();
@@ -100,17 +107,18 @@ impl<'a> Walker<'a> {
         if columns.iter().all(|it| target.access.field(&it.name).is_none_or(|it| it.insert == Predicate::Always)) {
             return Ok(columns);
         }
+        let mut filled = filled(&columns, list, &values);
         if is_values
             && !values.iter().any(|it| it.is_wildcard)
             && select.values_lists.iter_mut().all(|row| build::as_list(row).is_some_and(|it| it.len() == columns.len()))
         {
             for row in select.values_lists.iter_mut().filter_map(build::as_list) {
-                row.iter_mut()
-                    .zip(&columns)
-                    .try_for_each(|(value, column)| self.inserted_value(value, target, column))?;
+                self.inserted_row(row, &filled, target, is_upsert)?;
             }
             return Ok(columns);
         }
+        // A subquery's columns are computed once, however often they are named.
+        filled.iter_mut().zip(list).for_each(|(it, entry)| it.is_repeatable = is_whole(entry));
         // In a subquery, a string or a parameter would become text before it met its column.
         let list = &mut select.target_list;
         // A record of unknown columns counts once among the values, and fills several columns.
@@ -124,54 +132,18 @@ impl<'a> Walker<'a> {
             *source = self.of_width(std::mem::take(source), columns.len());
         }
         let (from, mut values) = self.numbered_columns(std::mem::take(source), &self.made_up("written"), columns.len());
-        values.iter_mut().zip(&columns).try_for_each(|(value, column)| self.inserted_value(value, target, column))?;
+        self.inserted_row(&mut values, &filled, target, is_upsert)?;
         *source = build::query(build::select(values.into_iter().map(|it| build::target("", it)).collect(), vec![from]));
         Ok(columns)
     }
 
-    /// A grant with `where` lets the field be filled only on rows that match.
-    pub fn conditional_field_checks(
+    /// `given` are the columns that every proposed row has a value for.
+    fn on_conflict(
         &mut self,
+        conflict: &mut pb::OnConflictClause,
         target: &Target<'a>,
-        columns: &[&'a catalog::Column],
-        may_be_old_row: bool,
-    ) -> SqlResult<Vec<Node>> {
-        let mut checks = Vec::new();
-        for column in columns {
-            let Some(field) = target
-                .access
-                .field(&column.name)
-                .filter(|it| !matches!(it.insert, Predicate::Always | Predicate::Never))
-            else {
-                continue;
-            };
-            let matches = self.predicate_sql(&field.insert, &target.row, Form::Value)?;
-            let mut holds = vec![self.snippets.add(matches)];
-            // On an old row, the stored value is not the user's to learn about.
-            if !may_be_old_row {
-                let default = build::cast(
-                    self.stable_default(column)?.unwrap_or_else(build::null),
-                    crate::rewrite::fragment::parse_type(&self.type_sql(column))?,
-                );
-                let (stored, default) = (
-                    self.snippets.print_expression(build::column(&[&target.row, &column.name]))?,
-                    self.snippets.print_expression(default)?,
-                );
-                holds.push(build::null_test(build::column(&[&target.row, &column.name]), NullTestType::IsNull));
-                let mut same = format!("{stored}::pg_catalog.text OPERATOR(pg_catalog.=) {default}::pg_catalog.text");
-                // A setting can round the text of a float.
-                if self.catalog.has_equality(column.type_oid) {
-                    same += &format!(" AND ARRAY[{stored}] OPERATOR(pg_catalog.=) ARRAY[{default}]");
-                }
-                holds.push(self.snippets.add(format!("({same})")));
-            }
-            let holds = build::connect(pb::BoolExprType::OrExpr, holds).unwrap_or_default();
-            checks.push(self.check(holds, self.field_refusal(target, column, Insert)));
-        }
-        Ok(checks)
-    }
-
-    fn on_conflict(&mut self, conflict: &mut pb::OnConflictClause, target: &Target<'a>) -> SqlResult<()> {
+        given: &[&catalog::Column],
+    ) -> SqlResult<()> {
         if let Some(infer) = &mut conflict.infer {
             self.with_fixed_literals(|walker| walker.conflict_target(infer, target))?;
         }
@@ -179,7 +151,21 @@ impl<'a> Walker<'a> {
             return Ok(());
         }
         self.add_item(target.item.clone())?;
-        let excluded = self.other_row(target, "excluded")?;
+        let mut excluded = self.other_row(target, "excluded")?;
+        for column in excluded.columns.iter_mut() {
+            // In a field that the user may update and not insert, the default has taken the place of their NULL.
+            // `SET budget = excluded.budget` must still store the NULL.
+            let stored = target.column(&column.name).ok().filter(|own| given.iter().any(|it| it.name == own.name));
+            let is_replaced = |stored: &&catalog::Column| {
+                let field = target.access.field(&stored.name);
+                field.is_some_and(|it| {
+                    it.is_readable() && it.insert == Predicate::Never && it.update != Predicate::Never
+                })
+            };
+            if let Some(stored) = stored.filter(is_replaced) {
+                Rc::make_mut(column).stand_in = Some(build::cast(build::null(), self.wide_type(stored)));
+            }
+        }
         // The table may go by that name too, which is an error only where the name is used.
         self.level().items.push(excluded);
         self.assignments(&mut conflict.target_list, target, Vec::new())?;
@@ -220,4 +206,27 @@ impl<'a> Walker<'a> {
 
 fn result_values(list: &mut [Node]) -> Vec<&mut Node> {
     list.iter_mut().filter_map(build::as_target).filter_map(|it| it.val.as_deref_mut()).collect()
+}
+
+pub fn filled<'a>(columns: &[&'a catalog::Column], list: &[Node], values: &[Column]) -> Vec<Filled<'a>> {
+    let is_steady = |place: usize| values.get(place).is_some_and(|it| it.facts.varies != Varies::PerCall);
+    let entries = columns.iter().zip(list).enumerate();
+    entries
+        .map(|(place, (column, entry))| Filled { column, is_repeatable: is_whole(entry) && is_steady(place) })
+        .collect()
+}
+
+/// Not `tags[1]` or `address.city`.
+fn is_whole(entry: &Node) -> bool {
+    matches!(&entry.node, Some(NodeEnum::ResTarget(it)) if it.indirection.is_empty())
+}
+
+/// Where any row of VALUES says DEFAULT.
+fn places_of_defaults(source: &Node) -> BTreeSet<usize> {
+    let Some(NodeEnum::SelectStmt(select)) = &source.node else { return BTreeSet::new() };
+    let rows = select.values_lists.iter().filter_map(|row| match &row.node {
+        Some(NodeEnum::List(list)) => Some(&list.items),
+        _ => None,
+    });
+    rows.flat_map(|row| row.iter().enumerate()).filter(|(_, it)| is_default(it)).map(|(place, _)| place).collect()
 }

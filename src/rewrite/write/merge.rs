@@ -6,13 +6,14 @@ use pg_query::{Node, NodeEnum};
 use super::Returned;
 use super::assignments::is_default;
 use super::checks::{Proposed, after, all_of};
+use super::insert::filled;
+use super::inserted_fields::Filled;
 use super::target::Target;
 use crate::access::Predicate;
 use crate::error::{SqlError, SqlResult};
 use crate::policy::Operation::{self, Delete, Insert, Select, Update};
 use crate::rewrite::build;
 use crate::rewrite::expression::unknown_kind;
-use crate::rewrite::facts::Varies;
 use crate::rewrite::fragment::Form;
 use crate::rewrite::guard::Clause;
 use crate::rewrite::needs::Need;
@@ -128,17 +129,15 @@ impl<'a> Walker<'a> {
                 target.named.describe()
             )));
         }
+        let filled = filled(&columns, &clause.target_list, &values);
+        self.inserted_row(&mut clause.values, &filled, target, false)?;
         let mut proposed = Proposed::new();
-        for (((column, value), seen), entry) in
-            columns.into_iter().zip(&mut clause.values).zip(values).zip(&mut clause.target_list)
-        {
-            let is_whole = build::as_target(entry).is_some_and(|it| it.indirection.is_empty());
-            self.inserted_value(value, target, column)?;
+        for (Filled { column, is_repeatable }, value) in filled.into_iter().zip(&clause.values) {
             let is_protected = target.access.field(&column.name).is_some();
             let default =
                 if is_default(value) || is_protected { self.stable_default(column)? } else { Some(Node::default()) };
             let plain = if is_default(value) { default } else { default.map(|_| value.clone()) };
-            proposed.push((column, plain.filter(|_| is_whole && seen.facts.varies != Varies::PerCall)));
+            proposed.push((column, plain.filter(|_| is_repeatable)));
         }
         Ok(proposed)
     }

@@ -6,6 +6,7 @@
 mod assignments;
 mod checks;
 mod insert;
+mod inserted_fields;
 mod merge;
 mod rows;
 mod target;
