@@ -103,6 +103,7 @@ fn queries(policy: &Policy) -> impl Iterator<Item = (&str, Span)> {
 }
 
 fn rejected(policy: &Policy, span: Span, error: SqlError) -> Diagnostic {
+    // The rewriter's own hint, which is worded as PostgreSQL's.
     let help = error.hint.map(|hint| match hint.strip_prefix("Perhaps you meant to reference the column ") {
         Some(column) => format!("did you mean {}?", column.trim_end_matches('.')),
         None => hint,

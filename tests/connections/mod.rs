@@ -3,6 +3,7 @@
 mod cache;
 mod constructs;
 mod copy;
+mod disclosure;
 mod faults;
 mod generated;
 mod identity;

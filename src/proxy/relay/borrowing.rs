@@ -10,7 +10,7 @@ use super::{ERRAND_TIMEOUT, Relay, canceled};
 use crate::access::identity::setting_names;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::proxy::clients::Signal;
-use crate::proxy::session::{DATE_STYLE, Session, filtered_report};
+use crate::proxy::session::{DATE_STYLE, Session};
 use crate::rewrite::housekeeping;
 use crate::upstream::{Server, ServerPool, ServerState, UpstreamError};
 use crate::wire::Fields;
@@ -100,8 +100,7 @@ impl Relay<'_> {
             state.settings = wanted;
             return Ok(Ok(()));
         };
-        let report = filtered_report(Report::read(Fields(&body))?, None, session.encoding());
-        Ok(Err(SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, report.text(b'M'))))
+        Ok(Err(SqlError::new(sqlstate::INVALID_PARAMETER_VALUE, Report::read(Fields(&body))?.text(b'M'))))
     }
 
     pub(super) async fn give_back(&mut self, session: &mut Session) {

@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
-use super::Session;
 use super::copy::CopyIn;
 use super::recording::Ending;
 use super::replies::{Awaits, Reply, Shown};
-use crate::access::Access;
+use super::{Session, reports};
 use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::rewrite::{CheckColumn, Effect};
@@ -71,16 +70,12 @@ impl Session {
             b'S' => return self.parameter_status(body).map(|()| true),
             b'E' => return self.error(Report::read(body)?).map(|()| false),
             b'N' => {
-                let (report, is_own) =
-                    (Report::read(body)?, self.replies.front().is_some_and(|it| it.shown == Shown::Nothing));
-                let code = report.text(b'C');
-                // `to_tsvector` may run before the policy, and would tell of a long word in a hidden row.
-                // What is meant for the server's log counts rows and pages.
-                let may_tell = (code == sqlstate::PROGRAM_LIMIT_EXCEEDED
-                    || matches!(&*report.text(b'V'), "LOG" | "DEBUG"))
-                    && !self.standing.as_ref().is_some_and(|it| it.access.is_sysadmin());
-                if !may_tell && (!is_own || code != sqlstate::NO_ACTIVE_SQL_TRANSACTION) {
-                    filtered_report(report, None, self.encoding()).write(&mut self.to_client, tag);
+                let (notice, reply, encoding) = (Report::read(body)?, self.replies.front(), self.encoding());
+                let is_of_own_commit = reply.is_some_and(|it| it.shown == Shown::Nothing)
+                    && notice.text(b'C') == sqlstate::NO_ACTIVE_SQL_TRANSACTION;
+                let is_sysadmin = self.standing.as_ref().is_some_and(|it| it.access.is_sysadmin());
+                if !is_of_own_commit && (is_sysadmin || reports::is_for_clients(&notice)) {
+                    reports::for_client(notice, reply, encoding).write(&mut self.to_client, tag);
                 }
                 return Ok(false);
             }
@@ -188,7 +183,7 @@ impl Session {
     fn error(&mut self, report: Report<'_>) -> SqlResult<()> {
         let encoding = self.encoding();
         if report.is_fatal() || self.replies.is_empty() {
-            filtered_report(report, None, encoding).write(&mut self.to_client, b'E');
+            reports::for_client(report, None, encoding).write(&mut self.to_client, b'E');
             return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, ""));
         }
         // After an error in the extended protocol the server skips simple queries too, up to the next Sync.
@@ -198,7 +193,7 @@ impl Session {
         let mut failed: Vec<Reply> = std::iter::from_fn(|| self.replies.pop_front_if(is_skipped)).collect();
         self.count_off_batches(failed.iter().filter(|it| it.awaits.ends_batch()).count());
         let culprit = failed.first().or(self.replies.front());
-        let (code, access) = (report.text(b'C'), culprit.and_then(|it| it.access.as_deref()));
+        let code = report.text(b'C');
         let own = match culprit {
             // In a failed transaction the server's own complaint stands.
             Some(Reply { refusal: Some(refusal), .. }) if code == sqlstate::INVALID_TEXT_REPRESENTATION => {
@@ -216,7 +211,7 @@ impl Session {
         }
         match own {
             Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
-            None => filtered_report(report, access, encoding).write(&mut self.to_client, b'E'),
+            None => reports::for_client(report, culprit, encoding).write(&mut self.to_client, b'E'),
         }
         if self.replies.is_empty() {
             (self.is_skipping, self.is_batch_open) = (true, true);
@@ -233,26 +228,4 @@ impl Session {
         self.has_failed = true;
         Ok(())
     }
-}
-
-/// Leaves out what could show hidden values, and the positions, which are those of the rewritten SQL.
-pub fn filtered_report<'a>(mut report: Report<'a>, access: Option<&Access>, encoding: Encoding) -> Report<'a> {
-    if access.is_some_and(Access::is_sysadmin) {
-        return report;
-    }
-    let name = |kind| report.get(kind).and_then(|it| encoding.decode(it).ok());
-    // Constraint and check-option errors print keys and whole rows.
-    let prints_rows = matches!(report.get(b'C'), Some([b'2', b'3', ..] | b"44000" | b"27000"));
-    let keeps_detail = !prints_rows
-        || access
-            .zip(name(b's').zip(name(b't')))
-            .is_some_and(|(access, (schema, table))| access.sees_all_of(&schema, &table));
-    let shows_values = |context: &[u8]| String::from_utf8_lossy(context).contains("parameter");
-    report.0.retain(|(kind, text)| match kind {
-        b'P' | b'p' | b'q' => false,
-        b'D' => keeps_detail,
-        b'W' => !shows_values(text),
-        _ => true,
-    });
-    report
 }
