@@ -10,6 +10,7 @@ type Names = LazyLock<HashSet<&'static str>>;
 static BUILTIN_FUNCTIONS: Names = LazyLock::new(|| names(include_str!("builtin_functions.txt")));
 static EXTENSION_FUNCTIONS: Names = LazyLock::new(|| names(include_str!("extension_functions.txt")));
 static SYSTEM_RELATIONS: Names = LazyLock::new(|| names(include_str!("system_relations.txt")));
+static PUBLIC_SETTINGS: Names = LazyLock::new(|| names(include_str!("public_settings.txt")));
 
 fn names(list: &'static str) -> HashSet<&'static str> {
     list.lines().filter(|line| !line.starts_with('#')).flat_map(str::split_whitespace).collect()
@@ -53,4 +54,9 @@ pub fn is_public_relation(relation: &Relation) -> bool {
 pub fn is_shown_empty(relation: &Relation) -> bool {
     relation.name.schema == "pg_catalog"
         && matches!(relation.name.name.as_str(), "pg_subscription" | "pg_user_mappings")
+}
+
+/// Those that any user may change are public too.
+pub fn is_public_setting(name: &str) -> bool {
+    PUBLIC_SETTINGS.contains(name)
 }

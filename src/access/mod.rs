@@ -12,6 +12,7 @@ mod properties;
 mod reach;
 mod rules;
 mod settings;
+mod system;
 mod table;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use object::{Object, rights_named};
 pub use predicate::{Predicate, Restriction};
 pub use rules::{Members, Rules};
 pub use settings::{READING, boolean};
+pub use system::hides_secret_rows;
 pub use table::{FieldAccess, TableAccess};
 
 use crate::catalog::Relation;

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::fields::hidden_field;
 use super::{Access, Predicate, Restriction, allow_lists};
 use crate::catalog::{Oid, Relation, RelationKind};
 use crate::error::{SqlError, SqlResult};
@@ -143,14 +142,7 @@ impl Access {
         if let Some(reason) = self.rules.closing_feature(relation) {
             return Err(self.denied(format!("use {}", relation.describe())).with_detail(reason));
         }
-        if allow_lists::is_shown_empty(relation) {
-            access.restrict(
-                Operation::Select,
-                Restriction { policies: Vec::new(), message: None, predicate: Predicate::Never },
-            );
-            // The upstream account may not even name this column.
-            access.fields.insert("subconninfo".to_owned(), hidden_field());
-        }
+        self.restrict_system_relation(relation, &mut access);
         for operation in Operation::ALL {
             let restrictions =
                 self.reach(relation, view, operation).into_iter().chain(self.row_policies(relation, operation));

@@ -22,6 +22,7 @@ FROM (
     WHERE classid IN ('pg_catalog.pg_class'::regclass, 'pg_catalog.pg_proc'::regclass) AND objid >= 16384
       AND deptype IN ('a', 'e') AND objid NOT IN (TABLE temporary)
   UNION ALL SELECT xmin FROM pg_catalog.pg_auth_members
+  UNION ALL SELECT xmin FROM pg_catalog.pg_db_role_setting
   UNION ALL SELECT xmin FROM pg_catalog.pg_trigger
   UNION ALL SELECT xmin FROM pg_catalog.pg_inherits
 ) AS catalog_rows

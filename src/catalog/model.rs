@@ -21,6 +21,15 @@ pub struct Snapshot {
     pub account: String,
     #[serde(default)]
     pub account_is_superuser: bool,
+    /// It is a superuser, or has `pg_read_all_settings` as `pg_monitor` does.
+    #[serde(default)]
+    pub account_reads_all_settings: bool,
+    /// The custom settings, such as `app.secret`, that have a value for this account alone.
+    #[serde(default)]
+    pub account_settings: BTreeSet<String>,
+    /// The names of the settings that every role of the database gets, and that look like secrets.
+    #[serde(default)]
+    pub secret_settings: BTreeSet<String>,
     pub search_path: String,
     /// The schemas that the upstream account may use.
     pub schemas: Vec<String>,

@@ -141,6 +141,14 @@ functions AS (
                 WHERE mode IN ('o', 'b', 't')))) ORDER BY p.oid) AS list
   FROM pg_proc p JOIN schemas n ON n.oid = p.pronamespace JOIN pg_language l ON l.oid = p.prolang
 ),
+given AS (
+  SELECT lower(split_part(entry, '=', 1)) AS name, substr(entry, strpos(entry, '=') + 1) AS value, setrole <> 0 AS is_own
+  FROM pg_db_role_setting, unnest(setconfig) entry
+  WHERE setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+    AND setrole IN (0, (SELECT oid FROM pg_roles WHERE rolname = session_user))
+    AND split_part(entry, '=', 1) ~ '[.]' AND entry !~ '^[^=]*=$'
+    AND lower(split_part(entry, '=', 1)) NOT IN (SELECT lower(name) FROM pg_settings)
+),
 operators AS (
   SELECT json_agg(json_build_object(
     'schema', n.nspname, 'name', o.oprname, 'left', o.oprleft::int8, 'right', o.oprright::int8,
@@ -153,6 +161,10 @@ SELECT json_build_object(
   'database', current_database(),
   'account', current_user,
   'account_is_superuser', current_setting('is_superuser')::bool,
+  'account_reads_all_settings', pg_has_role('pg_read_all_settings', 'USAGE'),
+  'account_settings', ARRAY(SELECT name FROM given WHERE is_own),
+  'secret_settings', ARRAY(SELECT name FROM given WHERE NOT is_own AND (
+    name ~ 'secret|passw|token|credential|(^|[._]|api)(key|salt|pwd|pass)($|[._])' OR value ~ 'password=|://[^/]*:[^/]*@')),
   'search_path', $1::text,
   'schemas', (SELECT json_agg(nspname ORDER BY nspname) FROM schemas WHERE has_schema_privilege(oid, 'USAGE')),
   'settings', (SELECT json_object_agg(lower(name), context = 'user') FROM pg_settings),

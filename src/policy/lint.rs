@@ -19,10 +19,11 @@ pub enum Lint {
     SidesteppedSegregation,
     SuperuserUpstream,
     UpstreamLacksPrivilege,
+    SecretInSetting,
 }
 
 impl Lint {
-    pub const NAMES: [(&str, Self); 17] = [
+    pub const NAMES: [(&str, Self); 18] = [
         ("unconstrained_child", Self::UnconstrainedChild),
         ("unindexed_join", Self::UnindexedJoin),
         ("unused_policy", Self::UnusedPolicy),
@@ -40,6 +41,7 @@ impl Lint {
         ("sidestepped_segregation", Self::SidesteppedSegregation),
         ("superuser_upstream", Self::SuperuserUpstream),
         ("upstream_lacks_privilege", Self::UpstreamLacksPrivilege),
+        ("secret_in_setting", Self::SecretInSetting),
     ];
 
     pub fn name(self) -> &'static str {

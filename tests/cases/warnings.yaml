@@ -34,4 +34,4 @@ policies:
 users:
   ann: { roles: [owner, area] }
 #! unfiltered_trigger notes.touch #! unfiltered_cascade shops_region_id_fkey #! unfiltered_cascade sales_shop_id_fkey
-#! superuser_upstream postgres
+#! superuser_upstream postgres #! secret_in_setting app.jwt_secret

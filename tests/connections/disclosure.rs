@@ -1,9 +1,9 @@
 //! What the server could tell a client beside rows: the fields of its errors, and what its account may read.
 
-use super::SCHEMA;
+use super::{POLICY, SCHEMA};
 use crate::support::client::*;
 use crate::support::postgres::installed_binaries;
-use crate::support::{Database, Postgres, Proxy};
+use crate::support::{Database, PASSWORD, Postgres, Proxy, eventually, read};
 
 #[test]
 fn errors_and_notices_show_no_added_value_in_any_language() {
@@ -49,4 +49,66 @@ users: { alice: { password_env: PW, roles: [writer] } }";
         let copied = alice.batch(&[query("COPY open FROM STDIN"), message(b'd', &[b"x\ty\n"]), message(b'c', &[])]);
         assert!(copied.error.contains("COPY open"), "{}", copied.error);
     }
+}
+
+#[test]
+fn an_account_with_extra_rights_shows_only_what_an_ordinary_role_could_read() {
+    let postgres = Postgres::start().unwrap();
+    let database = Database::on(&postgres, SCHEMA);
+    let mut direct = database.connect();
+    direct.run("ALTER SYSTEM SET primary_conninfo = 'password=HIDDEN'");
+    direct.run(&format!(
+        "SELECT pg_reload_conf(); CREATE ROLE plain; CREATE ROLE watcher LOGIN PASSWORD '{PASSWORD}' IN ROLE pg_monitor, pg_read_all_data;
+         ALTER ROLE watcher SET app.secret = 'HIDDEN'; ALTER ROLE postgres SET app.secret = 'HIDDEN';
+         ALTER ROLE postgres SET dynamic_library_path = '$libdir:/HIDDEN'; ALTER ROLE watcher SET app.tenant = ''"
+    ));
+    eventually("the server had the setting", || direct.run("SHOW primary_conninfo").contains("HIDDEN"));
+    direct.run("SET ROLE plain");
+    let watcher = format!("postgres://watcher:{PASSWORD}@127.0.0.1:{}/{}", postgres.port, database.name);
+    for url in [watcher, database.url()] {
+        let proxy = Proxy::with_files(&url, &[("policy.yaml", POLICY)], &[]);
+        let mut alice = proxy.connect("alice");
+        for name in ["primary_conninfo", "Primary_Conninfo", "app.secret", "dynamic_library_path"] {
+            for (sql, expected) in [
+                (format!("SHOW \"{name}\""), "42501"),
+                (format!("SELECT current_setting('{name}', true)"), "42501"),
+                (format!("SELECT * FROM current_setting('{name}')"), "42501"),
+                (format!("SELECT current_setting('{name}' || '')"), "42704"),
+                (format!("SELECT n.current_setting FROM unnest(ARRAY['{name}']) n"), "42704"),
+                (format!("SELECT ('{name}'::text).current_setting"), "0A000"),
+                (format!("SELECT set_config('{name}', NULL, true)"), "42501"),
+                (format!("SELECT set_config('{name}', nullif('', ''), true)"), "42501"),
+                (format!("SELECT 1 FROM pg_settings WHERE lower(name) = lower('{name}') AND setting::int = 1"), ""),
+            ] {
+                assert_eq!(alice.ask(&sql), expected, "{sql}");
+            }
+            assert_eq!(alice.extended("SELECT current_setting($1, true)", &[name]).brief(), "");
+        }
+        assert_eq!(
+            alice.run("SET app.tenant = 7; SELECT current_setting('app.tenant'), current_setting(upper('port'))"),
+            format!("7|{}", postgres.port)
+        );
+        let names =
+            |rows: Vec<String>| rows.iter().map(|it| it.split('|').next().unwrap().to_owned()).collect::<Vec<_>>();
+        for sql in ["SHOW ALL", "SELECT name FROM pg_settings"] {
+            let (ours, ordinary) = (alice.simple(sql).ok(), direct.simple(sql).ok());
+            assert_eq!(
+                (names(ours.rows), ours.columns, ours.tags),
+                (names(ordinary.rows), ordinary.columns, ordinary.tags)
+            );
+        }
+        assert_eq!(alice.run("SELECT count(sourcefile) FROM pg_settings"), "0");
+        let listed = read("src/access/system_relations.txt");
+        for relation in listed.lines().skip(1).flat_map(str::split_whitespace) {
+            assert!(!alice.run(&format!("TABLE {relation}")).contains("HIDDEN"), "{relation}");
+            direct.run(&format!("SELECT * FROM {relation} LIMIT 1"));
+        }
+        assert!(proxy.connect("admin").run("SHOW app.secret").contains("HIDDEN"));
+    }
+    let allowed = read("src/access/builtin_functions.txt").replace('\n', " ").replace('\'', "");
+    let closed = format!(
+        "SELECT proname FROM pg_proc WHERE NOT has_function_privilege(oid, 'EXECUTE')
+         AND (provolatile = 'i' OR proname = ANY (string_to_array('{allowed}', ' ')))"
+    );
+    assert_eq!(direct.run(&closed), "");
 }

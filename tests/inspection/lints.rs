@@ -16,7 +16,8 @@ CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE shops 
 CREATE FUNCTION stamp() RETURNS trigger LANGUAGE plpgsql AS $$
   BEGIN NEW.id := NEW.id + 1; IF TG_OP = 'UPDATE' THEN RAISE EXCEPTION '%', OLD.id; END IF; RETURN NEW; END $$;
 CREATE TRIGGER touch AFTER INSERT ON notes FOR EACH ROW EXECUTE FUNCTION touch();
-CREATE TRIGGER stamp BEFORE INSERT ON sales FOR EACH ROW EXECUTE FUNCTION stamp()";
+CREATE TRIGGER stamp BEFORE INSERT ON sales FOR EACH ROW EXECUTE FUNCTION stamp();
+DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET app.jwt_secret = hunter2; ALTER DATABASE %1$I SET app.keyboard = de', current_database()); END $$";
 
 fn warnings(site: &Site, flags: &[&str]) -> BTreeSet<String> {
     let report = site.json(&[&["check"], flags].concat());

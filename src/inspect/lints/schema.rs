@@ -17,6 +17,7 @@ impl Linter<'_> {
         self.overlapping_periods(rules);
         self.unchecked_functions(rules, holders);
         self.account(rules, &granted);
+        self.secret_settings(rules);
         for relation in rules.catalog.snapshot.relations.iter().filter(|it| holds_rows(it)) {
             self.triggers(rules, relation, &reached);
             self.cascades(rules, relation, &reached, holders);
@@ -84,6 +85,15 @@ impl Linter<'_> {
                     "a cascade runs unfiltered; make the key RESTRICT, or narrow the grant",
                 );
             }
+        }
+    }
+
+    fn secret_settings(&mut self, rules: &Rules) {
+        let snapshot = &rules.catalog.snapshot;
+        for name in snapshot.secret_settings.difference(&snapshot.account_settings) {
+            let message = format!("the database's setting \"{name}\" looks like a secret, and every user can read it");
+            let help = "keep it in a table without a grant, or set it for the upstream account alone with ALTER ROLE";
+            self.warn(Lint::SecretInSetting, name, None, message, help);
         }
     }
 

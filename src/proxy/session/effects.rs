@@ -28,6 +28,8 @@ pub struct Change {
     is_local: bool,
     /// The server does not know the value that this goes back to.
     restores_initial: bool,
+    /// `set_config` with NULL answers with the value that it goes back to.
+    shows_default: bool,
 }
 
 impl Session {
@@ -54,9 +56,11 @@ impl Session {
                 )
             })?;
             let initial = self.settings.initial.get(&name).filter(|_| *value == Argument::Default).cloned();
+            let given = text(value, !name.contains('.'))?;
             Ok(Change {
                 restores_initial: initial.is_some(),
-                value: initial.or(text(value, !name.contains('.'))?),
+                shows_default: given.is_none() && *value != Argument::Default,
+                value: initial.or(given),
                 name,
                 is_local,
             })
@@ -70,7 +74,7 @@ impl Session {
         match (&plan.effect, changes) {
             (Effect::ResetAll, _) => Some(housekeeping::reset(Reset::AllSettings, initial())),
             (Effect::DiscardAll, _) => Some(housekeeping::reset(Reset::Session, initial())),
-            (_, [Change { name, value, is_local, restores_initial: true }]) => {
+            (_, [Change { name, value, is_local, restores_initial: true, .. }]) => {
                 let other_half = (name == DATE_STYLE).then_some(None);
                 let values = other_half.into_iter().chain([value.as_deref()]);
                 Some(housekeeping::reset(Reset::Named, values.map(|value| (name.as_str(), value, *is_local))))
@@ -183,7 +187,7 @@ impl Session {
 
     fn set(&mut self, changes: &[Change], standing: &Standing) -> Step {
         check_changes(changes, standing)?;
-        for Change { name, value, is_local, restores_initial } in changes {
+        for Change { name, value, is_local, restores_initial, .. } in changes {
             if matches!(name.as_str(), "role" | "session_authorization") && value.is_some() {
                 self.pin = Some("SET ROLE");
             } else if let Some(written) = value.as_ref().filter(|_| name == DATE_STYLE && !restores_initial) {
@@ -219,7 +223,10 @@ impl Session {
 }
 
 pub fn check_changes(changes: &[Change], standing: &Standing) -> SqlResult<()> {
-    for Change { name, value, .. } in changes {
+    for Change { name, value, shows_default, .. } in changes {
+        if *shows_default {
+            standing.access.check_may_read_setting(name)?;
+        }
         standing.access.check_server_setting(name, value.as_deref())?;
         if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
             Encoding::named(encoding)?;

@@ -4,7 +4,7 @@ use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use super::{constant_facts, unknown_kind};
 use crate::catalog::{self, Function, TypeKind, oids};
-use crate::error::SqlResult;
+use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build;
 use crate::rewrite::facts::{Collated, Facts, Type, Varies};
 use crate::rewrite::walker::Walker;
@@ -125,6 +125,11 @@ impl Walker<'_> {
             self.visible_functions(None, name).filter(|it| it.accepts(1) && self.might_take(it, &[of_type])).collect();
         if let Some(closed) = possible.iter().find(|it| self.is_closed(it)) {
             return Err(self.access.denied_function(closed));
+        }
+        if self.reads_setting(&possible) {
+            return Err(
+                SqlError::unsupported("current_setting written as a field").with_hint("Write current_setting(name).")
+            );
         }
         self.findings.note_calls(&possible);
         Ok(possible.iter().map(|it| it.volatility.into()).max().unwrap_or_default())

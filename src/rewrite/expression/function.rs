@@ -32,6 +32,8 @@ impl<'a> Walker<'a> {
             (Some(&"to_tsvector"), [configuration, text]) => {
                 vec![self.with_fixed_literals(|walker| walker.expression(configuration))?, self.expression(text)?]
             }
+            // The name decides whether the call is allowed.
+            (Some(&"current_setting"), arguments) => self.with_fixed_literals(|walker| walker.each(arguments))?,
             _ => self.each(&mut call.args)?,
         };
         let filter = self.optional(&mut call.agg_filter)?;
@@ -133,6 +135,9 @@ impl<'a> Walker<'a> {
         let (schema, name) = self.split_name(&build::as_words(&call.funcname))?;
         if self.visible_functions(schema, name).any(|it| it.accepts(count) && self.is_closed(it)) {
             call.args.iter_mut().zip(types).for_each(|(argument, of_type)| self.hold_to_type(argument, of_type));
+        }
+        if let Some(name) = call.args.first_mut().filter(|_| self.reads_setting(&possible)) {
+            self.keep_from_private_settings(name)?;
         }
         // The printer trusts the arguments of EXTRACT, TRIM and the like to have the shapes that it expects.
         call.set_funcformat(pb::CoercionForm::CoerceExplicitCall);

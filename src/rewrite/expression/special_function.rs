@@ -131,6 +131,29 @@ impl<'a> Walker<'a> {
         self.relation_named(&build::table(schema.unwrap_or_default(), name))
     }
 
+    /// Whether the client calls `current_setting`, and there are settings that it must not read.
+    pub(super) fn reads_setting(&self, possible: &[&Function]) -> bool {
+        self.author == Author::Client
+            && possible.iter().any(|it| it.is_builtin() && it.name.name == "current_setting")
+            && self.access.private_settings().next().is_some()
+    }
+
+    /// A name that is computed, as in `current_setting($1)`, is changed on the server to one that does not exist.
+    pub(super) fn keep_from_private_settings(&mut self, name: &mut Node) -> SqlResult<()> {
+        if let Some(written) = build::as_text(name) {
+            return self.access.check_may_read_setting(written);
+        }
+        let private: Vec<String> =
+            self.access.private_settings().map(|it| it.replace('.', "[.]").replace('$', "[$]")).collect();
+        // `lower` would follow the collation, and the server folds only ASCII.
+        let letters: String = ('a'..='z').collect();
+        let folded = [std::mem::take(name), build::text(&letters.to_uppercase()), build::text(&letters)];
+        let pattern = build::text(&format!("^(?=({})$)", private.join("|")));
+        let arguments = vec![build::call("translate", folded.into()), pattern, build::text("private setting ")];
+        *name = build::call("regexp_replace", arguments);
+        Ok(())
+    }
+
     /// Where the proxy cannot see the value, it allows only what it need not follow.
     fn untracked_setting(&mut self, arguments: &[Node]) -> SqlResult<()> {
         let name = arguments.first().and_then(build::as_text).map(str::to_ascii_lowercase);
@@ -139,6 +162,8 @@ impl<'a> Walker<'a> {
                 .with_hint("Call it in a SELECT without FROM, with literals or parameters as its arguments."));
         };
         self.access.check_server_setting(&name, Some(""))?;
+        // With NULL for its value, the call returns the account's.
+        self.access.check_may_read_setting(&name)?;
         self.changes_setting = true;
         let is_local = arguments.get(2).and_then(|it| match &build::as_constant(it)?.val {
             Some(pb::a_const::Val::Boolval(flag)) => Some(flag.boolval),

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use pg_query::{Node, protobuf as pb};
 
 use super::relation::table_of;
-use crate::access::{Predicate, TableAccess};
+use crate::access::{Predicate, TableAccess, hides_secret_rows};
 use crate::catalog::{Relation, oids};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::quote_name;
@@ -44,8 +44,7 @@ impl<'a> Walker<'a> {
         let passes = self.restricted_by(relation, &access.restrictions(operations));
         self.choose_breadth(relation, &passes)?;
         let is_barrier_view = relation.view.as_ref().is_some_and(|it| it.security_barrier);
-        // What the catalog's filter leaves out is no secret.
-        let filters = (passes != Predicate::Always || is_barrier_view) && !relation.is_system();
+        let filters = (passes != Predicate::Always || is_barrier_view) && hides_secret_rows(relation);
         let kind = if self.place.in_aliased_join { SourceKind::SealedSubquery } else { SourceKind::Subquery };
         let source = self.add_source(relation, kind, filters);
         self.level().policy_has_subquery = self.has_subquery(&passes)?;
@@ -79,7 +78,7 @@ impl<'a> Walker<'a> {
             outputs.iter().filter(|it| it.part.is_some_and(|part| needs.contains(&SourceNeed::Fence(part)))).collect();
         // A view's policy covers only one of the tables that it joins. Locking rechecks no row above a fence.
         let is_barrier = needs.contains(&SourceNeed::Barrier)
-            || filters && self.needs.has(Need::BarAll)
+            || filters && (relation.is_system() || self.needs.has(Need::BarAll))
             || relation.view.is_some()
                 && relation.kind == crate::catalog::RelationKind::View
                 && filters

@@ -38,12 +38,8 @@ impl Rewriter {
             },
             Some(NodeEnum::VariableSetStmt(it)) => settings::set_statement(access, it)?,
             Some(NodeEnum::DiscardStmt(it)) if it.target() == pb::DiscardMode::DiscardAll => Effect::DiscardAll,
-            Some(
-                NodeEnum::DiscardStmt(_)
-                | NodeEnum::VariableShowStmt(_)
-                | NodeEnum::NotifyStmt(_)
-                | NodeEnum::ConstraintsSetStmt(_),
-            ) => Effect::None,
+            Some(NodeEnum::VariableShowStmt(it)) => return settings::show(access, &it.name, sql, findings).map(Some),
+            Some(NodeEnum::DiscardStmt(_) | NodeEnum::NotifyStmt(_) | NodeEnum::ConstraintsSetStmt(_)) => Effect::None,
             Some(NodeEnum::ListenStmt(it)) => Effect::Listen(it.conditionname.clone()),
             Some(NodeEnum::UnlistenStmt(it)) => Effect::Unlisten(optional(&it.conditionname)),
             Some(NodeEnum::FetchStmt(it)) => Effect::Fetch(it.portalname.clone()),

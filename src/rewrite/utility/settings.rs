@@ -1,4 +1,4 @@
-//! SET, RESET and `set_config`, read as changes that the proxy can follow.
+//! SHOW; and SET, RESET and `set_config`, read as changes that the proxy can follow.
 
 use pg_query::protobuf::{self as pb, VariableSetKind as Kind, a_const::Val};
 use pg_query::{Node, NodeEnum};
@@ -7,8 +7,8 @@ use crate::access::Access;
 use crate::error::{SqlError, SqlResult};
 use crate::names::quote_name;
 use crate::rewrite::build::{self, HANDLED};
-use crate::rewrite::plan::{Argument, Assignment, Effect};
-use crate::rewrite::template::Hole;
+use crate::rewrite::plan::{Argument, Assignment, Effect, Findings, Plan};
+use crate::rewrite::template::{Hole, Template};
 use crate::rewrite::walker::Walker;
 
 /// Their values are lists of names.
@@ -46,6 +46,16 @@ pub fn set_statement(access: &Access, set: &pb::VariableSetStmt) -> SqlResult<Ef
         }
         _ => return Err(SqlError::unsupported(format!("this form of SET {}", set.name))),
     }))
+}
+
+pub fn show(access: &Access, name: &str, sql: &str, findings: Findings) -> SqlResult<Plan> {
+    access.check_may_read_setting(name)?;
+    let Some(is_readable) = name.eq_ignore_ascii_case("all").then(|| access.readable_settings()).flatten() else {
+        return Ok(Plan { sql: Template::fixed(sql), findings, ..Plan::default() });
+    };
+    let columns = "name, pg_catalog.current_setting(name) AS setting, short_desc AS description";
+    let sql = format!("SELECT {columns} FROM pg_catalog.pg_settings WHERE {is_readable}");
+    Ok(Plan { sql: Template::fixed(sql), tag: Some("SHOW"), findings, ..Plan::default() })
 }
 
 fn setting_text(value: &Node, is_name: bool) -> Option<String> {
