@@ -148,6 +148,15 @@ fn read_claims(policy: &Policy, rules: &Tokens, all: &Value) -> Result<Verified,
         let value = claim(name).filter(|it| !it.is_null())?;
         Some((*id, if is_array { array_text(texts(value)) } else { scalar(value)? }))
     };
+    // Entra ID leaves the groups out for a user who has too many. A missing group could be one that brings a policy.
+    let is_elsewhere = |name: &str| {
+        all.get("_claim_names").is_some_and(|it| it.get(name).is_some())
+            || name == "groups" && all.get("hasgroups").is_some_and(|it| it != false)
+    };
+    let mut needed = rules.attributes.iter().map(|(_, name)| name);
+    if !policy.groups.is_empty() && is_elsewhere(&rules.groups_claim) || needed.any(|it| is_elsewhere(it)) {
+        return Err(TokenError::Invalid("its issuer left out groups or another claim that the policy reads"));
+    }
     let user = claim(&rules.user_claim).and_then(scalar).ok_or(TokenError::Invalid("it names no user"))?;
     let groups = claim(&rules.groups_claim).map(texts).unwrap_or_default();
     Ok(Verified {
