@@ -23,6 +23,8 @@ mod policy;
 mod access;
 mod audit;
 
+mod tokens;
+
 mod rewrite;
 
 mod wire;

@@ -208,10 +208,10 @@ pub const FEATURE: &[Key] = &[
 
 pub const TOKENS: &[Key] = &[
     required("issuer", Text, "The iss claim"),
-    required("audience", Text, "The aud claim"),
+    required("audience", Text, "The aud claim, or without one client_id or azp"),
     key("jwks_file", Text, "The issuer's keys, relative to this file"),
     key("jwks_url", Text, "Where to fetch the issuer's keys"),
-    key("secret_env", Text, "The environment variable that holds an HS256 secret"),
+    key("secret_env", Text, "The environment variable that holds a shared secret"),
     key("user_claim", Text, "Default sub"),
     key("groups_claim", Text, "Default groups"),
     key("attributes", Map(&Text), "The claim for each attribute"),

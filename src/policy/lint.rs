@@ -20,10 +20,11 @@ pub enum Lint {
     SuperuserUpstream,
     UpstreamLacksPrivilege,
     SecretInSetting,
+    WeakTokenKeys,
 }
 
 impl Lint {
-    pub const NAMES: [(&str, Self); 18] = [
+    pub const NAMES: [(&str, Self); 19] = [
         ("unconstrained_child", Self::UnconstrainedChild),
         ("unindexed_join", Self::UnindexedJoin),
         ("unused_policy", Self::UnusedPolicy),
@@ -42,6 +43,7 @@ impl Lint {
         ("superuser_upstream", Self::SuperuserUpstream),
         ("upstream_lacks_privilege", Self::UpstreamLacksPrivilege),
         ("secret_in_setting", Self::SecretInSetting),
+        ("weak_token_keys", Self::WeakTokenKeys),
     ];
 
     pub fn name(self) -> &'static str {

@@ -7,9 +7,9 @@ use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth};
 
 use super::Proxy;
 use super::startup::{ClientTls, Startup};
-use super::tokens::TokenError;
 use crate::error::{SqlError, sqlstate};
 use crate::policy::Verifier;
+use crate::tokens::TokenError;
 use crate::wire::{Connection, Fields, backend, violation};
 
 const MAX_LOGIN_MESSAGE: usize = 20 << 10;

@@ -12,7 +12,6 @@ mod relay;
 mod secrets;
 mod session;
 mod startup;
-mod tokens;
 mod upkeep;
 
 use std::hash::{BuildHasher, Hash, RandomState};

@@ -5,10 +5,10 @@ use std::sync::{Arc, OnceLock};
 
 use ring::hmac;
 
-use super::tokens::{Keys, TokenError, Verified};
 use crate::access::Rules;
 use crate::loading::LoadError;
 use crate::policy::{Credential, Diagnostics, Policy, Verifier, hash_password};
+use crate::tokens::{Keys, TokenError, Verified};
 use crate::upstream::UpstreamError;
 
 pub struct Secrets {

@@ -7,7 +7,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
 use super::{IDS, POLICY, SCHEMA};
-use crate::support::{Database, Proxy, TOKEN_SECRET, eventually, psql};
+use crate::support::{Database, PASSWORD, Proxy, TOKEN_SECRET, eventually, finished, psql, read, rowgate};
 
 struct Key(Algorithm, &'static str, EncodingKey);
 
@@ -17,22 +17,17 @@ impl Key {
     }
 
     fn generate(algorithm: Algorithm, id: &'static str) -> Self {
-        let script = match algorithm {
-            Algorithm::RS256 => "openssl genpkey -algorithm RSA | openssl rsa -traditional -outform DER",
-            _ => {
-                "openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 | openssl pkcs8 -topk8 -nocrypt -outform DER"
-            }
+        let curve = |name| {
+            format!("openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:{name} | openssl pkcs8 -topk8 -nocrypt")
         };
-        let der = Command::new("sh").args(["-c", script]).output().unwrap().stdout;
-        Self(
-            algorithm,
-            id,
-            if algorithm == Algorithm::RS256 {
-                EncodingKey::from_rsa_der(&der)
-            } else {
-                EncodingKey::from_ec_der(&der)
-            },
-        )
+        let (script, read): (String, fn(&[u8]) -> EncodingKey) = match algorithm {
+            Algorithm::ES256 => (curve("P-256"), EncodingKey::from_ec_der),
+            Algorithm::ES384 => (curve("P-384"), EncodingKey::from_ec_der),
+            Algorithm::EdDSA => ("openssl genpkey -algorithm ED25519".to_owned(), EncodingKey::from_ed_der),
+            _ => ("openssl genpkey -algorithm RSA | openssl rsa -traditional".to_owned(), EncodingKey::from_rsa_der),
+        };
+        let der = Command::new("sh").args(["-c", &format!("{script} -outform DER")]).output().unwrap().stdout;
+        Self(algorithm, id, read(&der))
     }
 
     fn published(&self) -> String {
@@ -44,9 +39,12 @@ impl Key {
     fn sign(&self, changes: Value) -> String {
         let mut claims = json!({ "iss": "issuer", "aud": "rowgate", "sub": "alice", "exp": jsonwebtoken::get_current_timestamp() + 600 });
         claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-        let mut header = Header::new(self.0);
+        self.sign_whole(&claims, Header::new(self.0))
+    }
+
+    fn sign_whole(&self, claims: &Value, mut header: Header) -> String {
         header.kid = Some(self.1.to_owned());
-        jsonwebtoken::encode(&header, &claims, &self.2).unwrap()
+        jsonwebtoken::encode(&header, claims, &self.2).unwrap()
     }
 }
 
@@ -75,6 +73,10 @@ fn a_token_names_the_end_user_until_it_expires() {
         (json!({ "_claim_names": { "tid": "src1" } }), "28000"),
         (json!({ "hasgroups": true }), "28000"),
         (json!({ "_claim_names": { "address": "src1" } }), "1;3"),
+        (json!({ "groups": [{ "name": "tenants" }] }), "28000"),
+        (json!({ "tid": [1] }), "28000"),
+        (json!({ "aud": "other", "azp": "rowgate" }), "28000"),
+        (json!({ "aud": null, "client_id": "rowgate" }), "28000"),
         (json!({ "iss": "other" }), "28000"),
         (json!({ "aud": "other" }), "28000"),
         (json!({ "exp": 1 }), "28000"),
@@ -130,13 +132,48 @@ fn keys_rotate_in_a_file_and_at_a_url() {
 }
 
 #[test]
-fn a_key_on_another_curve_is_passed_over() {
-    let (database, key) = (Database::new(SCHEMA), Key::generate(Algorithm::ES256, "only"));
-    for (curve, expected) in [("P-256", "1;3"), ("P-384", "28000")] {
-        let keys = key.published().replace("P-256", curve);
+fn a_key_checks_only_what_it_is_published_for() {
+    let database = Database::new(SCHEMA);
+    let (curve, rsa) = (Key::generate(Algorithm::ES256, "only"), Key::generate(Algorithm::RS256, "only"));
+    let pss = Key(Algorithm::PS256, "only", rsa.2.clone());
+    for (keys, signer, expected, is_usable) in [
+        (curve.published(), &curve, "1;3", true),
+        (curve.published().replace("P-256", "P-384"), &curve, "28000", false),
+        (rsa.published(), &pss, "28000", true),
+        (rsa.published().replace("\"alg\":\"RS256\",", ""), &pss, "1;3", true),
+        (rsa.published().replace("RS256", "RSA-OAEP"), &rsa, "28000", false),
+        (rsa.published().replace("\"alg\"", "\"key_ops\":[\"encrypt\"],\"alg\""), &rsa, "28000", false),
+    ] {
         let files = [("policy.yaml", &*policy("jwks_file: keys.json")), ("keys.json", &keys)];
         let proxy = Proxy::with_files(&database.url(), &files, &[]);
-        assert_eq!(proxy.connect("app").ask(&with_token(&key.sign(json!({})))), expected);
+        assert_eq!(proxy.connect("app").ask(&with_token(&signer.sign(json!({})))), expected, "{keys}");
+        let checked = finished(rowgate(&["check", "--policy", "."]).current_dir(&proxy.folder)).1;
+        assert_eq!([proxy.log(), checked].map(|it| it.contains("every token is refused")), [!is_usable; 2], "{keys}");
+    }
+    let proxy = Proxy::start(&database, &policy("secret_env: PW"), &[]);
+    assert!(proxy.log().contains("shorter than 32 bytes"));
+    let mut header = Header::new(Algorithm::HS256);
+    header.crit = Some(vec!["b64".to_owned()]);
+    let claims = json!({ "iss": "issuer", "aud": "rowgate", "sub": "alice", "exp": u32::MAX });
+    let tokens = [Header::new(Algorithm::HS256), header].map(|it| Key::shared(PASSWORD).sign_whole(&claims, it));
+    assert_eq!(tokens.map(|it| proxy.connect("app").ask(&with_token(&it))), ["1;3", "28000"]);
+}
+
+#[test]
+fn tokens_in_the_shapes_of_real_issuers_are_accepted() {
+    let database = Database::new(SCHEMA);
+    let cases: Vec<Value> = serde_yaml::from_str(&read("tests/cases/tokens.yaml")).unwrap();
+    for mut case in cases {
+        let key = Key::generate(case["header"]["alg"].as_str().unwrap().parse().unwrap(), "current");
+        (case["tokens"]["jwks_file"], case["claims"]["exp"]) = (json!("keys.json"), json!(u32::MAX));
+        case["tokens"]["issuer"] = case["claims"]["iss"].clone();
+        let policy =
+            format!("{POLICY}groups: {{ {}: {{ roles: [tenant] }} }}\ntokens: {}", case["group"], case["tokens"]);
+        let proxy =
+            Proxy::with_files(&database.url(), &[("policy.yaml", &policy), ("keys.json", &key.published())], &[]);
+        let token = key.sign_whole(&case["claims"], serde_json::from_value(case["header"].clone()).unwrap());
+        let answer = proxy.connect("app").simple(&with_token(&token));
+        assert_eq!(answer.brief(), case["gives"], "{}: {}", case["name"], answer.error);
     }
 }
 

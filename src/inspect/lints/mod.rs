@@ -94,6 +94,15 @@ impl<'a> Linter<'a> {
         self.duties();
         self.unused_policies();
         self.policies_without_condition();
+        self.token_keys();
+    }
+
+    fn token_keys(&mut self) {
+        let Some(tokens) = &self.policy.tokens else { return };
+        if let Some(concern) = crate::tokens::concern_about(&tokens.keys) {
+            let help = "use the issuer's signing keys, or a secret from `openssl rand -hex 32`";
+            self.warn(Lint::WeakTokenKeys, "tokens", Some(tokens.span), concern.to_owned(), help);
+        }
     }
 
     fn is_wanted(&self, lint: Lint, subject: &str) -> bool {

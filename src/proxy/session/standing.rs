@@ -11,8 +11,8 @@ use crate::error::{SqlError, SqlResult};
 use crate::policy::Placeholder;
 use crate::policy::built_in::TOKEN;
 use crate::proxy::constructs::Computed;
-use crate::proxy::tokens::TokenError;
 use crate::rewrite::{Effect, Haste, Plan, PreparedStatements, Request, Rewritten, Style};
+use crate::tokens::TokenError;
 use crate::upstream::SettingValues;
 use crate::wire::Encoding;
 
