@@ -34,7 +34,12 @@ impl Access {
 
     /// `name` is in lower case. `value` is None for a reset.
     pub fn check_server_setting(&self, name: &str, value: Option<&str>) -> SqlResult<()> {
-        let Some(value) = value.filter(|_| !self.is_sysadmin()) else { return Ok(()) };
+        let Some(value) = value else { return Ok(()) };
+        if self.is_sysadmin() {
+            // Even where a statement ends depends on this one, so the proxy could not follow the session.
+            let is_off = name == "standard_conforming_strings" && boolean(value) != Some(true);
+            return if is_off { Err(SqlError::unsupported("standard_conforming_strings = off")) } else { Ok(()) };
+        }
         let denied = || SqlError::denied(&self.identity.user, format!("set \"{name}\""));
         if let Some((_, required)) = PINNED.iter().find(|(pinned, _)| *pinned == name) {
             let why = format!("Rowgate reads statements with it {}.", if *required { "on" } else { "off" });
