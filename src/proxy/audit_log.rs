@@ -59,6 +59,10 @@ impl AuditLog {
     }
 
     pub fn write(&self, record: &Record) {
+        // Only rollbacks still run by now, and a client could send them until memory ran out.
+        if self.backlog_bytes() > 2 * MAX_BACKLOG_BYTES && record.rows.is_none() && record.subject.tables.is_empty() {
+            return;
+        }
         let mut line = serde_json::to_vec(record).unwrap_or_default();
         line.push(b'\n');
         self.health.backlog_bytes.fetch_add(line.len(), Ordering::Relaxed);

@@ -33,6 +33,7 @@ use self::constructs::Constructs;
 use self::metrics::Metrics;
 use self::secrets::Secrets;
 use crate::access::Rules;
+use crate::error::{SqlError, sqlstate};
 use crate::loading;
 use crate::rewrite::Rewriter;
 use crate::upstream::{OwnPool, Parameters, ServerPool, SettingValues, Upstream};
@@ -147,6 +148,18 @@ impl Proxy {
 
     pub fn audit_log(&self) -> Option<&AuditLog> {
         self.options.audit_log.as_ref()
+    }
+
+    /// Why no statement may run now.
+    fn outage(&self) -> Option<SqlError> {
+        let error = if self.catalog_is_stale() {
+            SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot read the database's schema")
+        } else if self.audit_is_failing() {
+            SqlError::new(sqlstate::IO_ERROR, "rowgate cannot write its audit log")
+        } else {
+            return None;
+        };
+        Some(error.with_hint("The proxy's log has the cause."))
     }
 
     fn audit_is_failing(&self) -> bool {

@@ -30,7 +30,7 @@ pub use cache::Rewriter;
 pub use expression::is_safe_pattern;
 pub use haste::{Haste, LONG_STATEMENT};
 pub use parse::{
-    MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_rewritten_size, check_syntax, split, too_long,
+    MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_rewritten_size, check_syntax, is_rollback, split, too_long,
     without_literals,
 };
 pub use plan::*;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use pg_query::Node;
-use pg_query::protobuf::Token;
+use pg_query::protobuf::{Token, TransactionStmtKind as Kind};
+use pg_query::{Node, NodeEnum};
 
 use crate::error::{SqlError, SqlResult, sqlstate};
 
@@ -79,6 +79,13 @@ pub fn without_literals(sql: &str) -> Option<String> {
         }
     }
     Some(text)
+}
+
+/// Whether the text is one `ROLLBACK` or `ABORT`, of a transaction or to a savepoint.
+pub fn is_rollback(sql: &str) -> bool {
+    let tree = Some(sql).filter(|it| it.len() < 1_000).and_then(|it| one(it).ok());
+    let Some(NodeEnum::TransactionStmt(statement)) = tree.and_then(|it| it.node) else { return false };
+    matches!(statement.kind(), Kind::TransStmtRollback | Kind::TransStmtRollbackTo)
 }
 
 pub fn too_long() -> SqlError {

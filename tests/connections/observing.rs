@@ -149,3 +149,26 @@ fn http_shows_health_readiness_and_metrics() {
     proxy.signal(Signal::SIGTERM);
     eventually("it said that it is stopping", || proxy.get("/readyz").0 == 503);
 }
+
+#[test]
+fn a_rollback_is_accepted_while_the_audit_log_cannot_be_written() {
+    let (_database, proxy) = start(&[&AUDITED[..], &super::ONE_SERVER, &["--http", "127.0.0.1:0"]].concat());
+    let (mut alice, mut bob, log) =
+        (proxy.connect("alice"), proxy.connect("bob"), proxy.folder.path().join("audit.log"));
+    std::fs::remove_file(&log).unwrap();
+    alice.run("BEGIN; INSERT INTO open VALUES (1); SAVEPOINT a");
+    records_are_written(&proxy);
+    std::os::unix::fs::symlink("/dev/full", &log).unwrap();
+    proxy.reload(POLICY);
+    eventually("statements were refused", || alice.ask("SELECT") == "58030");
+    assert_eq!(["COMMIT", "ROLLBACK; SELECT", "ROLLBACK TO a"].map(|it| alice.ask(it)), ["58030", "58030", ""]);
+    assert_eq!(alice.extended("/* pool */ rollback", &[]).ok().tags, ["ROLLBACK"]);
+    // Bob gets the only server connection.
+    assert_eq!([bob.ask("ABORT"), bob.ask("SELECT")], ["", "58030"]);
+    std::fs::remove_file(&log).unwrap();
+    eventually("statements ran again", || bob.ask("SELECT count(*) FROM open") == "0");
+}
+
+fn records_are_written(proxy: &Proxy) {
+    eventually("no record waited", || proxy.get("/metrics").1.contains("rowgate_audit_backlog_bytes 0"));
+}

@@ -205,7 +205,8 @@ fn no_setting_reaches_another_client_or_its_prepared_statements() {
 fn a_sysadmin_who_would_change_how_strings_are_read_gets_an_ordinary_error() {
     let (_database, proxy) = start(&[]);
     let mut admin = proxy.connect("admin");
-    for sql in ["SET standard_conforming_strings = off", "SELECT set_config('standard_conforming_strings', 'of', true)"] {
+    for sql in ["SET standard_conforming_strings = off", "SELECT set_config('standard_conforming_strings', 'of', true)"]
+    {
         assert_eq!([admin.ask(sql), admin.extended(sql, &[]).brief()], ["0A000"; 2]);
     }
     assert_eq!(admin.run("SET standard_conforming_strings = on; SET array_nulls = off; SELECT '\\'"), "\\");

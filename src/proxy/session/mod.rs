@@ -322,13 +322,8 @@ impl Session {
             b'c' | b'f' | b'H' => {}
             _ if self.is_skipping => {}
             _ if let Some(error) = self.fetched.failure.take() => return Err(Stop::Refuse(error)),
-            _ if self.proxy.catalog_is_stale() => {
-                let error = SqlError::new(sqlstate::CONNECTION_FAILURE, "rowgate cannot read the database's schema");
-                return Err(error.with_hint("The proxy's log has the cause.").into());
-            }
-            _ if self.proxy.audit_is_failing() => {
-                let error = SqlError::new(sqlstate::IO_ERROR, "rowgate cannot write its audit log");
-                return Err(error.with_hint("The proxy's log has the cause.").into());
+            _ if let Some(error) = self.proxy.outage().filter(|_| !self.only_gives_up(tag, body)) => {
+                return Err(error.into());
             }
             b'Q' => self.query(body)?,
             b'F' => self.function_call(body)?,
@@ -345,6 +340,11 @@ impl Session {
             }
         }
         Ok(())
+    }
+
+    /// A client can always roll back and close, or an outage would keep its locks and its server connection.
+    fn only_gives_up(&self, tag: u8, body: Fields<'_>) -> bool {
+        tag == b'C' || self.statement_in(tag, body).is_some_and(|sql| rewrite::is_rollback(&sql))
     }
 
     fn sync(&mut self) {
@@ -370,7 +370,8 @@ impl Session {
         if self.is_skipping {
             return;
         }
-        let (sql, awaits) = (self.statement_in(tag, body), if is_simple { Awaits::Statement } else { Awaits::Parse });
+        let sql = self.proxy.audit_log().and_then(|_| self.statement_in(tag, body));
+        let awaits = if is_simple { Awaits::Statement } else { Awaits::Parse };
         let mut reply = self.refusal(awaits, sql.as_deref(), error.clone());
         // The name of a statement that is too long has not been read.
         let drops_unnamed = tag == b'Q' || tag == b'P' && body.0.first().is_none_or(|it| *it == 0);

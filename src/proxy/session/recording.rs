@@ -133,12 +133,11 @@ impl Session {
         // Reading a long one here would hold up the thread's other clients.
         let is_cheap = |sql: &String| self.fetched.may_block || sql.len() <= LONG_STATEMENT;
         let sql = match tag {
-            _ if self.proxy.audit_log().is_none() => None,
             b'Q' => decoded(body.text().ok()?),
             b'P' => decoded(Parse::read(body).ok()?.sql),
             b'B' => Some(self.statements.get(Bind::read(body).ok()?.statement)?.sql.clone()),
             b'D' if body.byte().ok()? == STATEMENT => Some(self.statements.get(body.text().ok()?)?.sql.clone()),
-            b'D' | b'E' => self.portals.get(body.text().ok()?)?.bound.subject.as_ref()?.statement.clone(),
+            b'D' | b'E' => Some(self.portals.get(body.text().ok()?)?.statement.sql.clone()),
             _ => None,
         };
         sql.filter(is_cheap)
