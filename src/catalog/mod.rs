@@ -65,6 +65,10 @@ impl Catalog {
         }
     }
 
+    pub fn relations(&self) -> impl Iterator<Item = &Relation> + Clone {
+        self.snapshot.relations.iter()
+    }
+
     pub fn relation(&self, oid: Oid) -> Option<&Relation> {
         self.relations.get(&self.snapshot.relations, oid)
     }

@@ -21,10 +21,11 @@ pub enum Lint {
     UpstreamLacksPrivilege,
     SecretInSetting,
     WeakTokenKeys,
+    DetachedPartition,
 }
 
 impl Lint {
-    pub const NAMES: [(&str, Self); 19] = [
+    pub const NAMES: [(&str, Self); 20] = [
         ("unconstrained_child", Self::UnconstrainedChild),
         ("unindexed_join", Self::UnindexedJoin),
         ("unused_policy", Self::UnusedPolicy),
@@ -44,6 +45,7 @@ impl Lint {
         ("upstream_lacks_privilege", Self::UpstreamLacksPrivilege),
         ("secret_in_setting", Self::SecretInSetting),
         ("weak_token_keys", Self::WeakTokenKeys),
+        ("detached_partition", Self::DetachedPartition),
     ];
 
     pub fn name(self) -> &'static str {

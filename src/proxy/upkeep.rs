@@ -15,6 +15,7 @@ use super::constructs::has_retyped_construct_input;
 use super::secrets::Secrets;
 use crate::access::{Identity, Requested, Rules};
 use crate::catalog::{self, Catalog};
+use crate::inspect::lints;
 use crate::loading::{self, LoadError};
 use crate::policy::{self, KeySource};
 use crate::upstream::UpstreamError;
@@ -42,6 +43,7 @@ fn with_causes(error: LoadError) -> String {
 impl Proxy {
     /// The work stops when the set is dropped.
     pub(super) fn keep_up(self: Arc<Self>) -> JoinSet<()> {
+        self.log_warnings();
         let mut tasks = JoinSet::new();
         tasks.spawn(Arc::clone(&self).every(CATALOG_INTERVAL, |proxy| async move { proxy.follow_catalog().await }));
         tasks.spawn(Arc::clone(&self).every(KEYS_INTERVAL, |proxy| async move { proxy.refresh_token_keys().await }));
@@ -81,11 +83,18 @@ impl Proxy {
                 self.constructs.clear();
                 self.greetings.clear();
                 self.clients.tell_all(|| Signal::Reloaded);
+                self.log_warnings();
                 tracing::info!(version = self.rules.load().policy.digest, "policy reloaded");
             }
             Err(error) => {
                 tracing::error!("the policy was not reloaded, and the old one stays in force:\n{}", with_causes(error))
             }
+        }
+    }
+
+    pub(super) fn log_warnings(&self) {
+        for warning in lints::for_the_log(&self.rules.load_full()) {
+            tracing::warn!(name = warning.name, help = ?warning.help, "{}", warning.message.escape_debug());
         }
     }
 

@@ -1,7 +1,7 @@
 //! The database's own objects and defaults, and their changing while Rowgate serves.
 
 use super::{IDS, POLICY, SCHEMA, start};
-use crate::support::{Database, Proxy, eventually};
+use crate::support::{Database, Proxy, eventually, finished, rowgate};
 
 #[test]
 fn a_new_default_search_path_does_not_reach_server_connections() {
@@ -55,4 +55,29 @@ fn what_is_meant_for_the_log_reaches_only_a_sysadmin() {
     );
     let sql = "SET client_min_messages = log; INSERT INTO open VALUES (1)";
     assert_eq!([admin, proxy.connect("alice")].map(|mut it| it.simple(sql).ok().kinds.contains('N')), [true, false]);
+}
+
+#[test]
+fn a_detached_partition_under_a_wide_grant_is_warned_of() {
+    let database = Database::new(
+        "CREATE TABLE events (id int, owner text) PARTITION BY RANGE (id); CREATE TABLE other (id int, name text);
+         CREATE TABLE early PARTITION OF events DEFAULT; INSERT INTO events VALUES (1, 'alice'), (2, 'bob')",
+    );
+    let policy = "
+version: 1
+privileges: { all: { tables: { 'public.*': read } } }
+roles: { reader: { privileges: [all] } }
+policies: { own: { applies_to: everyone, primary_table: events, where: 'owner = :user' } }
+users: { alice: { password_env: PW, roles: [reader] } }";
+    let proxy = Proxy::start(&database, policy, &[]);
+    let warned = || {
+        let mut check = rowgate(&["check", "--policy", ".", "--upstream", &database.url()]);
+        [proxy.log(), finished(check.current_dir(&proxy.folder)).1].map(|it| it.matches("a detached partition").count())
+    };
+    assert_eq!(warned(), [0, 0]);
+    database.connect().run("ALTER TABLE events DETACH PARTITION early");
+    let mut alice = proxy.connect("alice");
+    eventually("it was closed until a reload", || alice.ask("TABLE early") == "42501");
+    proxy.reload(policy);
+    assert_eq!(warned(), [1, 1]);
 }

@@ -1,6 +1,7 @@
 //! Warnings: what is valid, and probably not what the admin meant.
 
 mod duties;
+mod exposure;
 mod indexes;
 mod rows;
 mod schema;
@@ -55,6 +56,15 @@ struct Holder {
 pub fn of_policy(policy: &Policy) -> Vec<Warning> {
     let mut linter = Linter::new(policy);
     linter.policy_alone();
+    linter.found.into_values().collect()
+}
+
+/// Those that DDL can bring about, and that mean data lies open.
+pub fn for_the_log(rules: &Arc<Rules>) -> Vec<Warning> {
+    let mut linter = Linter::new(&rules.policy);
+    let roles = super::all_roles(rules).filter(|it| !it.is_sysadmin());
+    let holders: Vec<Holder> = roles.map(|access| Holder { title: String::new(), is_user: false, access }).collect();
+    linter.exposure(rules, &schema::granted_to_anyone(rules, &holders));
     linter.found.into_values().collect()
 }
 

@@ -17,7 +17,7 @@ impl Linter<'_> {
         self.overlapping_periods(rules);
         self.unchecked_functions(rules, holders);
         self.account(rules, &granted);
-        self.secret_settings(rules);
+        self.exposure(rules, &granted);
         for relation in rules.catalog.snapshot.relations.iter().filter(|it| holds_rows(it)) {
             self.triggers(rules, relation, &reached);
             self.cascades(rules, relation, &reached, holders);
@@ -88,15 +88,6 @@ impl Linter<'_> {
         }
     }
 
-    fn secret_settings(&mut self, rules: &Rules) {
-        let snapshot = &rules.catalog.snapshot;
-        for name in snapshot.secret_settings.difference(&snapshot.account_settings) {
-            let message = format!("the database's setting \"{name}\" looks like a secret, and every user can read it");
-            let help = "keep it in a table without a grant, or set it for the upstream account alone with ALTER ROLE";
-            self.warn(Lint::SecretInSetting, name, None, message, help);
-        }
-    }
-
     fn account(&mut self, rules: &Rules, granted: &HashMap<Oid, Rights>) {
         let account = &rules.catalog.snapshot.account;
         if rules.catalog.snapshot.account_is_superuser {
@@ -157,7 +148,7 @@ fn allows(rights: &HashMap<Oid, Rights>, relation: Oid, operation: Operation) ->
     rights.get(&relation).is_some_and(|it| it.allows(operation))
 }
 
-fn granted_to_anyone(rules: &Rules, holders: &[Holder]) -> HashMap<Oid, Rights> {
+pub(super) fn granted_to_anyone(rules: &Rules, holders: &[Holder]) -> HashMap<Oid, Rights> {
     let mut by_table: HashMap<usize, Rights> = HashMap::new();
     for (table, rights) in
         holders.iter().filter(|it| !it.is_user).flat_map(|it| it.access.roles()).flat_map(|it| &it.grants.tables)
