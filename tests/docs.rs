@@ -1,8 +1,11 @@
 //! The docs' examples, and the help.
 
+use std::path::Path;
+use std::process::Command;
+
 use serde_yaml::Value;
 
-use crate::support::{Database, Proxy, code_blocks, finished, read, repository, rowgate};
+use crate::support::{Database, Proxy, code_blocks, finished, free_port, read, repository, rowgate};
 
 fn pages() -> Vec<String> {
     let names = repository("docs").read_dir().unwrap().map(|it| it.unwrap().file_name().into_string().unwrap());
@@ -69,6 +72,26 @@ fn the_readmes_policy_gives_the_rows_of_the_readmes_sql() {
         ["10|"; 2]
     );
     assert_eq!(alice.ask("INSERT INTO orders (id, customer_id) VALUES (30, 2)"), "42501");
+}
+
+#[test]
+fn the_readmes_commands_work_on_a_database_as_they_stand() {
+    let database = Database::new(
+        "CREATE TABLE customers (id int PRIMARY KEY, owner text); CREATE TABLE orders (id int PRIMARY KEY, customer_id int REFERENCES customers, item text);
+         INSERT INTO customers VALUES (1, 'alice'), (2, 'bob'); INSERT INTO orders VALUES (7, 1, 'anvil'), (8, 2, 'bellows')",
+    );
+    let (folder, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
+    let script = code_blocks("README.md", "sh")[1]
+        .replace("cargo install --locked --path .", "trap 'kill $!' EXIT")
+        .replace("postgres://app:secret@localhost/shop", &database.url())
+        .replace("6543/shop", &format!("6543/{}", database.name))
+        .replace("6543", &port);
+    let programs = [Path::new(env!("CARGO_BIN_EXE_rowgate")).parent().unwrap(), &database.postgres.binaries];
+    let path = format!("{}:{}", std::env::join_paths(programs).unwrap().display(), std::env::var("PATH").unwrap());
+    let mut shell = Command::new("timeout");
+    shell.args(["120", "sh", "-ec", &script]).env("PATH", path).env("ROWGATE_LISTEN", format!("127.0.0.1:{port}"));
+    let (status, output) = finished(shell.current_dir(&folder));
+    assert!(status == 0 && output.contains("anvil") && !output.contains("bellows"), "{output}");
 }
 
 #[test]

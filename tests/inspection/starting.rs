@@ -35,7 +35,7 @@ fn the_starter_policy_loads_as_it_is() {
 #[test]
 fn the_starter_policy_keeps_tenants_apart() {
     let site = Site::new(&read("fixtures/saas.sql"), "");
-    site.write("policy.yaml", site.text(&["init"]) + "    password_env: PW\n");
+    site.write("policy.yaml", site.text(&["init"]).replace("ALICE_PASSWORD", "PW"));
     let proxy = site.proxy();
     let own = "SELECT t.id FROM tasks t JOIN projects p ON p.id = t.project_id WHERE p.tenant_id = 1 ORDER BY 1";
     assert_eq!(
