@@ -16,6 +16,7 @@ pub(crate) mod sqlstate {
     pub const INVALID_AUTHORIZATION: &str = "28000";
     pub const INVALID_PASSWORD: &str = "28P01";
     pub const INVALID_CATALOG_NAME: &str = "3D000";
+    pub const SERIALIZATION_FAILURE: &str = "40001";
     pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
     pub const SYNTAX_ERROR: &str = "42601";
     pub const AMBIGUOUS_COLUMN: &str = "42702";
@@ -37,6 +38,7 @@ pub(crate) mod sqlstate {
     pub const STATEMENT_TOO_COMPLEX: &str = "54001";
     pub const TOO_MANY_COLUMNS: &str = "54011";
     pub const OBJECT_NOT_IN_PREREQUISITE_STATE: &str = "55000";
+    pub const LOCK_NOT_AVAILABLE: &str = "55P03";
     pub const QUERY_CANCELED: &str = "57014";
     pub const ADMIN_SHUTDOWN: &str = "57P01";
     pub const IO_ERROR: &str = "58030";
@@ -70,6 +72,14 @@ impl SqlError {
 
     pub fn unsupported(what: impl std::fmt::Display) -> Self {
         Self::new(sqlstate::FEATURE_NOT_SUPPORTED, format!("rowgate does not support {what}"))
+    }
+
+    /// The proxy lets the statement wait, and tries again.
+    pub fn locked(what: impl std::fmt::Display) -> Self {
+        Self::new(
+            sqlstate::LOCK_NOT_AVAILABLE,
+            format!("rowgate cannot read {what} while another transaction has it locked"),
+        )
     }
 
     pub fn syntax(message: impl Into<String>) -> Self {

@@ -33,7 +33,7 @@ pub fn frames(input: &[u8]) {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let database = crate::upstream::OwnPool::new(Arc::clone(&upstream)).unwrap();
         let options = Options { keeps_metrics: true, ..Options::small(PathBuf::new()) };
-        runtime.block_on(Proxy::with_rules(options, upstream, database, Rules::clone(&RULES), String::new())).unwrap()
+        runtime.block_on(Proxy::with_rules(options, upstream, database, Rules::clone(&RULES))).unwrap()
     });
     let mut session = proxy::Session::new(Arc::clone(&PROXY), 1, "alice".to_owned(), None, Default::default());
     session.server = Some(Box::default());

@@ -8,7 +8,7 @@ use pg_query::protobuf::Token;
 use serde_json::Value;
 
 use super::allow_lists;
-use crate::catalog::{Catalog, Function, Oid, RelationKind};
+use crate::catalog::{Catalog, Function, Oid, RelationKind, Unread};
 use crate::policy::Operation;
 
 const READABLE_STATEMENTS: [&str; 11] = [
@@ -35,6 +35,9 @@ pub struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
+    /// The one cause that passes by itself.
+    pub const LOCKED: &'static str = "a definition that it needs is locked";
+
     /// The error says why the body cannot be read.
     pub fn of(catalog: &'a Catalog, function: &Function) -> Result<Self, String> {
         let mut body = Self {
@@ -57,6 +60,9 @@ impl<'a> Body<'a> {
 
     fn definition(&mut self, function: &Function) -> Result<(), String> {
         let name = &function.name;
+        if function.lacks_definition() {
+            return Err(Self::LOCKED.to_owned());
+        }
         let definition =
             function.definition.as_ref().ok_or_else(|| format!("\"{name}\" is not written in SQL or PL/pgSQL"))?;
         let created = parse(definition)?;
@@ -150,7 +156,13 @@ impl<'a> Body<'a> {
                 && self.seen_views.insert(relation.oid)
             {
                 let outer = std::mem::replace(&mut self.in_view, true);
-                self.tree(&parse(&view.sql)?)?;
+                match &relation.unread {
+                    Some(Unread::Locked) => return Err(Self::LOCKED.to_owned()),
+                    Some(Unread::Faulty(cause)) => {
+                        return Err(format!("{} cannot be read: {cause}", relation.describe()));
+                    }
+                    None => self.tree(&parse(&view.sql)?)?,
+                }
                 self.in_view = outer;
             }
         }

@@ -21,6 +21,9 @@ impl Access {
     }
 
     pub fn denied_function(&self, function: &Function) -> SqlError {
+        if self.is_granted(function) && self.obstacle(function).is_some_and(|it| it.contains(Body::LOCKED)) {
+            return SqlError::locked(format!("the definition of function \"{}\"", function.name));
+        }
         let error =
             self.denied(format!("call function \"{}\"", function.name.to_string().trim_start_matches("pg_catalog.")));
         SqlError { detail: self.obstacle(function).filter(|_| self.is_granted(function)), ..error }

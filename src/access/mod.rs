@@ -14,6 +14,7 @@ mod rules;
 mod settings;
 mod system;
 mod table;
+mod unknown_roles;
 
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ pub use function_body::Body;
 pub use identity::{Claims, Identity, Requested};
 pub use object::{Object, rights_named};
 pub use predicate::{Predicate, Restriction};
-pub use rules::{Members, Rules};
+pub use rules::{Assigned, Members, Rules};
 pub use settings::{READING, boolean};
 pub use system::hides_secret_rows;
 pub use table::{FieldAccess, TableAccess};
@@ -89,6 +90,7 @@ impl Access {
         if self.rights(relation).allows(operation) {
             return Ok(());
         }
+        self.check_roles_are_known(relation)?;
         let error = self.denied(format!("{} {}", operation.verb(), relation.describe()));
         Err(SqlError { detail: self.rules.closing_feature(relation), ..error })
     }

@@ -28,7 +28,7 @@ impl Rules {
         let in_any_case = |schema: &str, name: &str| {
             let fits =
                 |it: &&Relation| it.name.schema.eq_ignore_ascii_case(schema) && it.name.name.eq_ignore_ascii_case(name);
-            let mut fitting = self.catalog.snapshot.relations.iter().filter(fits);
+            let mut fitting = self.catalog.relations().filter(fits);
             fitting.next().filter(|_| fitting.next().is_none())
         };
         let relation_at = |parts: &[NamePart]| {
@@ -58,8 +58,7 @@ impl Rules {
         };
         let data = relation_at(&parts).map(Object::Table).or_else(field).filter(|_| !is_call);
         data.or_else(function).ok_or_else(|| {
-            let tables =
-                self.catalog.snapshot.relations.iter().filter(|it| !it.is_system()).map(|it| it.name.to_string());
+            let tables = self.catalog.relations().filter(|it| !it.is_system()).map(|it| it.name.to_string());
             SqlError::new(sqlstate::UNDEFINED_OBJECT, format!("there is no table, field or function \"{name}\""))
                 .suggesting(name, tables.filter(|_| !is_call))
         })

@@ -17,6 +17,8 @@ pub struct Assigned {
     pub members: BTreeMap<usize, Arc<Members>>,
     /// Those whose query has kept failing.
     pub withdrawn: BTreeSet<usize>,
+    /// Those whose query has never run, because a table is locked.
+    pub unknown: BTreeSet<usize>,
 }
 
 #[derive(Debug, Clone)]
@@ -29,6 +31,8 @@ pub struct Rules {
     pub assigned: Assigned,
     /// The columns of the constructs whose values can be cached.
     pub cached_constructs: Arc<HashMap<usize, Vec<(String, Oid)>>>,
+    /// A lock kept a part of the loading from being done, so it is to be done again.
+    pub is_provisional: bool,
     /// The version under which the policy was loaded.
     pub policy_version: u64,
     /// Differs between any two `Rules` of one process.
@@ -44,6 +48,7 @@ impl Rules {
             catalog,
             assigned: Assigned::default(),
             cached_constructs: Arc::default(),
+            is_provisional: false,
             policy_version: version,
             version,
         }
@@ -54,6 +59,20 @@ impl Rules {
         let mut rules = Self { version: next_version(), ..self.clone() };
         change(&mut rules);
         rules
+    }
+
+    /// An assignment that could not run keeps the members that it had, if its query is the same.
+    pub fn keep_members_from(&mut self, old: &Self) {
+        for id in self.assigned.unknown.clone() {
+            let Some((name, new)) = self.policy.assignments.get_index(id) else { continue };
+            let same =
+                old.policy.assignments.get_full(name).filter(|(_, _, it)| it.sql == new.sql && it.except == new.except);
+            let trusted = same.filter(|(id, ..)| !old.assigned.withdrawn.contains(id));
+            if let Some(members) = trusted.and_then(|(id, ..)| old.assigned.members.get(&id)) {
+                self.assigned.members.insert(id, Arc::clone(members));
+                self.assigned.unknown.remove(&id);
+            }
+        }
     }
 
     /// A sentence that names the feature which has switched the relation off.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Access, Predicate, Restriction, allow_lists};
 use crate::catalog::{Oid, Relation, RelationKind};
 use crate::error::{SqlError, SqlResult};
-use crate::policy::{Audience, Fragment, Operation, Protection, Rights, Role, RowPolicy};
+use crate::policy::{Audience, Fragment, Operation, Protection, Rights, Role, RoleId, RowPolicy};
 
 #[derive(Debug, Default)]
 pub struct TableAccess {
@@ -142,6 +142,7 @@ impl Access {
         if let Some(reason) = self.rules.closing_feature(relation) {
             return Err(self.denied(format!("use {}", relation.describe())).with_detail(reason));
         }
+        self.check_roles_are_known(relation)?;
         self.restrict_system_relation(relation, &mut access);
         for operation in Operation::ALL {
             let restrictions =
@@ -270,8 +271,11 @@ impl Access {
     }
 
     pub fn applies(&self, policy: &RowPolicy) -> bool {
-        let mut held =
-            self.identity.bound_by.iter().filter_map(|id| self.rules.policy.role(*id)).flat_map(|role| &role.holds);
+        self.applies_to_holder(policy, &self.identity.bound_by)
+    }
+
+    pub(super) fn applies_to_holder(&self, policy: &RowPolicy, roles: &[RoleId]) -> bool {
+        let mut held = roles.iter().filter_map(|id| self.rules.policy.role(*id)).flat_map(|role| &role.holds);
         policy.enabled
             && match &policy.applies_to {
                 Audience::Everyone => true,

@@ -1,8 +1,6 @@
-//! Takes a snapshot from a database, or reads one from a file.
+//! Reads a snapshot from a file.
 
 use std::path::Path;
-
-use tokio_postgres::{Client, IsolationLevel};
 
 use super::{Catalog, Snapshot};
 
@@ -13,6 +11,8 @@ const OLDEST_SERVER: u32 = 150_000;
 pub enum CatalogError {
     #[error("cannot read the database's catalog")]
     Database(#[from] tokio_postgres::Error),
+    #[error("the database's catalog is empty")]
+    Empty,
     #[error("cannot read the file")]
     File(#[from] std::io::Error),
     #[error("not a snapshot from `rowgate catalog`")]
@@ -24,16 +24,6 @@ pub enum CatalogError {
 }
 
 impl Catalog {
-    pub async fn from_database(client: &mut Client) -> Result<Self, CatalogError> {
-        let transaction = client.build_transaction().isolation_level(IsolationLevel::RepeatableRead);
-        let transaction = transaction.read_only(true).start().await?;
-        let search_path: String = transaction.query_typed_one("SHOW search_path", &[]).await?.try_get(0)?;
-        transaction.batch_execute("SET LOCAL search_path = ''; SET LOCAL jit = off").await?;
-        let row = transaction.query_one(include_str!("snapshot.sql"), &[&search_path]).await?;
-        transaction.commit().await?;
-        Self::from_json(row.try_get(0)?)
-    }
-
     pub fn from_file(path: &Path) -> Result<Self, CatalogError> {
         Self::from_json(&std::fs::read_to_string(path)?)
     }
@@ -43,14 +33,10 @@ impl Catalog {
         if snapshot.format != FORMAT {
             return Err(CatalogError::NewerFormat(snapshot.format));
         }
-        if snapshot.server_version < OLDEST_SERVER {
-            return Err(CatalogError::OldServer(snapshot.server_version));
-        }
-        Ok(Self::new(snapshot))
+        check_version(snapshot.server_version).map(|()| Self::new(snapshot))
     }
 }
 
-/// Far cheaper than a snapshot, and differs whenever a new one is needed.
-pub async fn fingerprint(client: &Client) -> Result<String, CatalogError> {
-    Ok(client.query_typed_one(include_str!("fingerprint.sql"), &[]).await?.try_get(0)?)
+pub(super) fn check_version(version: u32) -> Result<(), CatalogError> {
+    if version < OLDEST_SERVER { Err(CatalogError::OldServer(version)) } else { Ok(()) }
 }

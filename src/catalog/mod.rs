@@ -1,13 +1,16 @@
 //! A snapshot of the database's relations, types, functions and operators, and look-ups in it.
 
+mod follower;
 mod load;
 mod model;
 pub mod oids;
 mod search_path;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-pub use load::{CatalogError, fingerprint};
+pub use follower::Follower;
+pub use load::CatalogError;
 pub use model::*;
 pub use search_path::SearchPath;
 
@@ -38,12 +41,12 @@ impl Index {
         index
     }
 
-    fn get<'a, T>(&self, list: &'a [T], oid: Oid) -> Option<&'a T> {
-        list.get(*self.by_oid.get(&oid)?)
+    fn get<'a, T>(&self, list: &'a [Arc<T>], oid: Oid) -> Option<&'a T> {
+        list.get(*self.by_oid.get(&oid)?).map(Arc::as_ref)
     }
 
-    fn named<'a, T>(&'a self, list: &'a [T], name: &str) -> impl Iterator<Item = &'a T> + Clone + use<'a, T> {
-        self.by_name.get(name).into_iter().flatten().filter_map(|position| list.get(*position))
+    fn named<'a, T>(&'a self, list: &'a [Arc<T>], name: &str) -> impl Iterator<Item = &'a T> + Clone + use<'a, T> {
+        self.by_name.get(name).into_iter().flatten().filter_map(|position| list.get(*position)).map(Arc::as_ref)
     }
 }
 
@@ -66,7 +69,13 @@ impl Catalog {
     }
 
     pub fn relations(&self) -> impl Iterator<Item = &Relation> + Clone {
-        self.snapshot.relations.iter()
+        self.snapshot.relations.iter().map(Arc::as_ref)
+    }
+
+    /// Whether a definition is missing because someone holds a lock.
+    pub fn awaits_lock(&self) -> bool {
+        self.relations().any(|it| it.unread == Some(Unread::Locked))
+            || self.snapshot.functions.iter().any(|it| it.lacks_definition())
     }
 
     pub fn relation(&self, oid: Oid) -> Option<&Relation> {

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::quote_name;
 
 pub type Oid = u32;
@@ -12,7 +14,7 @@ pub type Oid = u32;
 /// Objects that `initdb` creates have lower OIDs.
 const FIRST_USER_OID: Oid = 16384;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
     pub format: u32,
     pub server_version: u32,
@@ -35,10 +37,10 @@ pub struct Snapshot {
     pub schemas: Vec<String>,
     /// Each setting's lower-case name, and whether any user may change it.
     pub settings: BTreeMap<String, bool>,
-    pub relations: Vec<Relation>,
-    pub types: Vec<Type>,
-    pub functions: Vec<Function>,
-    pub operators: Vec<Operator>,
+    pub relations: Vec<Arc<Relation>>,
+    pub types: Vec<Arc<Type>>,
+    pub functions: Vec<Arc<Function>>,
+    pub operators: Vec<Arc<Operator>>,
     /// From and to.
     pub implicit_casts: BTreeSet<(Oid, Oid)>,
 }
@@ -81,7 +83,7 @@ pub enum RelationKind {
     CompositeType,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Relation {
     pub oid: Oid,
     #[serde(flatten)]
@@ -114,9 +116,21 @@ pub struct Relation {
     /// Which of select, insert, update and delete the upstream account may not do. For a sequence, usage.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub account_lacks: Vec<String>,
+    /// Why its view's SQL or its defaults are missing. Such a text is then empty.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unread: Option<Unread>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Unread {
+    /// By a transaction that is changing it, or a relation that it reads.
+    Locked,
+    /// With the cause.
+    Faulty(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableIndex {
     /// Its keys, each a column's name or an expression's SQL.
     pub keys: Vec<String>,
@@ -125,7 +139,7 @@ pub struct TableIndex {
     pub excludes: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trigger {
     pub name: String,
     pub function: Oid,
@@ -146,6 +160,25 @@ impl Relation {
         !matches!(self.kind, RelationKind::View | RelationKind::CompositeType)
     }
 
+    /// For a statement that needs its view's SQL or its defaults.
+    pub fn check_is_read(&self) -> SqlResult<()> {
+        match &self.unread {
+            None => Ok(()),
+            Some(Unread::Locked) => Err(SqlError::locked(format!("the definition of {}", self.describe()))),
+            Some(Unread::Faulty(cause)) => {
+                let message = format!("rowgate cannot read the definition of {}", self.describe());
+                Err(SqlError::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, message).with_detail(cause))
+            }
+        }
+    }
+
+    /// All the SQL that the server printed for it.
+    pub fn texts(&self) -> impl Iterator<Item = &str> {
+        let of_columns = self.columns.iter().flat_map(|it| it.default_sql.iter().chain([&it.type_sql]));
+        let of_indexes = self.indexes.iter().flatten().flat_map(|it| &it.keys).filter(|it| self.column(it).is_none());
+        of_columns.chain(of_indexes).chain(self.view.iter().map(|it| &it.sql)).map(String::as_str)
+    }
+
     /// What error messages call it.
     pub fn describe(&self) -> String {
         let kind = match self.kind {
@@ -158,7 +191,7 @@ impl Relation {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
     pub number: i16,
@@ -181,14 +214,14 @@ pub struct Column {
     pub sequence: Option<Oid>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Collation {
     #[serde(flatten)]
     pub name: QualifiedName,
     pub deterministic: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ForeignKey {
     pub name: String,
     pub columns: Vec<String>,
@@ -199,7 +232,7 @@ pub struct ForeignKey {
     pub cascades: Vec<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct View {
     /// Printed under an empty search path, so all but `pg_catalog` is qualified.
     pub sql: String,
@@ -211,6 +244,9 @@ pub struct View {
     /// The relations that it names itself.
     #[serde(default)]
     pub reads: Vec<Oid>,
+    /// The `xmin` of its row in `pg_rewrite`, which changes with its definition.
+    #[serde(default)]
+    pub revision: u32,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -220,7 +256,7 @@ pub enum CheckOption {
     Cascaded,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Type {
     pub oid: Oid,
     #[serde(flatten)]
@@ -249,7 +285,7 @@ pub enum TypeKind {
     Pseudo,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Function {
     pub oid: Oid,
     #[serde(flatten)]
@@ -277,6 +313,11 @@ impl Function {
         self.oid < FIRST_USER_OID
     }
 
+    /// It should have one, which could not be read yet.
+    pub fn lacks_definition(&self) -> bool {
+        self.definition.is_none() && !self.is_builtin() && matches!(self.language.as_str(), "sql" | "plpgsql")
+    }
+
     pub fn accepts(&self, count: usize) -> bool {
         let outputs = if self.kind == FunctionKind::Procedure { self.outputs.len() } else { 0 };
         count + self.defaults >= self.arguments.len() && (self.variadic || count <= self.arguments.len() + outputs)
@@ -300,7 +341,7 @@ pub enum Volatility {
     Volatile,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Operator {
     #[serde(flatten)]
     pub name: QualifiedName,

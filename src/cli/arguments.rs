@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 use serde::Serialize;
 
 use super::Usage;
-use super::output::say;
+use super::output::{complain, plain, say};
 use crate::access::Rules;
 use crate::catalog::Catalog;
 use crate::inspect::preview::Settings;
@@ -24,22 +24,30 @@ pub struct PolicyArgument {
 
 #[derive(Args)]
 pub struct UpstreamArgument {
-    /// The database, as postgres://user:password@host:5432/name
+    /// The database, as postgres://user:password@host:5432/name or as key=value pairs [default: libpq's PG* variables]
     #[arg(long, env = "ROWGATE_UPSTREAM", value_name = "URL", hide_env_values = true)]
-    upstream: String,
+    upstream: Option<String>,
 }
 
 impl UpstreamArgument {
     pub fn parse(&self) -> anyhow::Result<Upstream> {
-        upstream(&self.upstream)
+        let is_in_environment =
+            ["PGHOST", "PGHOSTADDR", "PGDATABASE", "PGSERVICE"].iter().any(|it| std::env::var_os(it).is_some());
+        let missing =
+            || Usage("name the database with --upstream, ROWGATE_UPSTREAM, or PGHOST and PGDATABASE".to_owned());
+        upstream(self.upstream.as_deref().or(is_in_environment.then_some("")).ok_or_else(missing)?)
     }
 
     pub fn database(&self) -> anyhow::Result<OwnPool> {
-        database(&self.upstream)
+        Ok(OwnPool::new(Arc::new(self.parse()?))?)
     }
 
-    pub async fn catalog(&self) -> anyhow::Result<Catalog> {
-        Ok(Catalog::from_database(&mut *self.database()?.get().await?).await?)
+    pub async fn catalog(&self) -> anyhow::Result<Arc<Catalog>> {
+        let catalog = loading::read_catalog(&self.database()?).await?;
+        for error in catalog.relations().filter_map(|it| it.check_is_read().err()) {
+            complain(format!("warning: {}", plain(&error.message)));
+        }
+        Ok(catalog)
     }
 }
 

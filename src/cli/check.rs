@@ -63,5 +63,7 @@ async fn checked(arguments: &Arguments) -> anyhow::Result<(String, Vec<Warning>)
     };
     let caveat =
         arguments.schema.catalog.as_ref().map(|_| "\nThe types in its SQL were not checked: that takes --upstream.");
+    let caveat =
+        caveat.or(rules.is_provisional.then_some("\nSome of its SQL was not checked, since a table is locked."));
     Ok((summary(&rules.policy, caveat.unwrap_or_default()), lints::of_rules(&rules)))
 }

@@ -2,7 +2,6 @@ use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::Context;
 
@@ -31,7 +30,7 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let (mut inference, mut problems) = (Inference::new(Arc::new(arguments.upstream.catalog().await?)), Vec::new());
+    let (mut inference, mut problems) = (Inference::new(arguments.upstream.catalog().await?), Vec::new());
     for file in &arguments.files {
         let sql =
             read_text(file).map_err(anyhow::Error::msg).with_context(|| format!("cannot read {}", file.display()))?;

@@ -14,7 +14,7 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let yaml = starter_policy(&arguments.upstream.catalog().await?);
+    let yaml = starter_policy(&*arguments.upstream.catalog().await?);
     arguments.format.show(&serde_yaml::from_str::<serde_yaml::Value>(&yaml)?, |_| yaml.trim_end().to_owned())?;
     Ok(ExitCode::SUCCESS)
 }

@@ -4,7 +4,7 @@ mod access;
 mod arguments;
 mod catalog;
 mod check;
-mod demo;
+pub mod demo;
 mod diff;
 mod export_rls;
 mod generate;
@@ -128,7 +128,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
 
 fn diagnostics(error: &anyhow::Error) -> Option<&Diagnostics> {
     match error.downcast_ref() {
-        Some(LoadError::Policy(problems)) => Some(problems),
+        Some(LoadError::Policy(problems) | LoadError::Issuer(problems)) => Some(problems),
         _ => error.downcast_ref(),
     }
 }

@@ -14,11 +14,12 @@ use super::output::complain;
 use super::start_logging;
 use crate::policy::parse_duration;
 use crate::proxy::{AuditLog, ClientTls, Listener, Options, PoolMode, Proxy, SHADOW_WARNING};
+use crate::upstream::Retirement;
 
 /// Run the proxy
 #[derive(clap::Args)]
 #[command(
-    after_help = "SIGHUP reloads the policy and reopens the audit log. SIGTERM lets open transactions finish, then stops.\n\n\
+    after_help = "SIGHUP reloads the policy and the certificates, and reopens the audit log. SIGTERM lets open transactions finish, then stops.\n\n\
     Example:\n  rowgate serve --policy policies/erp --upstream postgres://app:secret@localhost/erp --pool-mode transaction"
 )]
 pub struct Arguments {
@@ -32,9 +33,15 @@ pub struct Arguments {
     /// How long a client keeps a server connection
     #[arg(long, env = "ROWGATE_POOL_MODE", value_enum, default_value_t = PoolMode::Session)]
     pool_mode: PoolMode,
-    /// The most server connections for clients' traffic
-    #[arg(long, env = "ROWGATE_POOL_SIZE", value_name = "N", default_value = "20")]
-    pool_size: NonZeroUsize,
+    /// The most server connections for clients' traffic [default: three quarters of the room that the server has]
+    #[arg(long, env = "ROWGATE_POOL_SIZE", value_name = "N")]
+    pool_size: Option<NonZeroUsize>,
+    /// Close a server connection of this age once no client has it; 0 for never
+    #[arg(long, env = "ROWGATE_SERVER_LIFETIME", value_name = "DURATION", default_value = "1h", value_parser = duration)]
+    server_lifetime: Duration,
+    /// Close a server connection that no client has had for so long; 0 for never
+    #[arg(long, env = "ROWGATE_SERVER_IDLE_TIMEOUT", value_name = "DURATION", default_value = "10m", value_parser = duration)]
+    server_idle_timeout: Duration,
     /// How long a statement waits for a server connection
     #[arg(long, env = "ROWGATE_POOL_TIMEOUT", value_name = "DURATION", default_value = "30s", value_parser = duration)]
     pool_timeout: Duration,
@@ -62,6 +69,9 @@ pub struct Arguments {
     /// Refuse clients without SCRAM channel binding
     #[arg(long, env = "ROWGATE_REQUIRE_CHANNEL_BINDING", requires = "tls_cert", value_parser = BoolishValueParser::new())]
     require_channel_binding: bool,
+    /// Take each client's address from the PROXY header (version 1 or 2) that a load balancer sends first
+    #[arg(long, env = "ROWGATE_PROXY_PROTOCOL", value_parser = BoolishValueParser::new())]
+    proxy_protocol: bool,
     /// Serve /metrics, /healthz and /readyz here
     #[arg(long, env = "ROWGATE_HTTP", value_name = "ADDRESS")]
     http: Option<String>,
@@ -113,7 +123,9 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         policy: arguments.policy.policy,
         watch: arguments.watch,
         pool_mode: arguments.pool_mode,
-        pool_size: arguments.pool_size.get().min(100_000),
+        pool_size: arguments.pool_size.map(|it| it.get().min(100_000)),
+        retirement: Retirement { lifetime: arguments.server_lifetime, idle_timeout: arguments.server_idle_timeout },
+        proxy_protocol: arguments.proxy_protocol,
         pool_timeout: arguments.pool_timeout,
         max_clients: arguments.max_clients.get().min(10_000_000),
         login_timeout: arguments.login_timeout,
@@ -147,12 +159,13 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         // Past the log's filter, so that no --log hides it.
         complain(format!("WARNING: {SHADOW_WARNING}"));
     }
+    proxy.log_pool_size();
     tracing::info!("listening on {address}");
     let reloader = Arc::clone(&proxy);
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
             reloader.audit_log().into_iter().for_each(AuditLog::reopen);
-            reloader.reload().await;
+            reloader.request_reload();
         }
     });
     listener.serve(Arc::clone(&proxy), stop).await;

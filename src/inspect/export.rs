@@ -40,14 +40,14 @@ struct Script {
 
 pub fn export(rules: &Arc<Rules>, progress: impl Fn(usize, usize)) -> SqlResult<Export> {
     let mut script = Script { not_expressed: whole_features(&rules.policy), ..Script::default() };
-    if rules.catalog.snapshot.relations.iter().any(|it| !it.triggers.is_empty()) {
+    if rules.catalog.relations().any(|it| !it.triggers.is_empty()) {
         script
             .not_expressed
             .insert("Triggers run as the user, and fail on tables that the user has no grant on.".to_owned());
     }
     let (snapshot, mut users) = (&rules.catalog.snapshot, Vec::new());
     let relations: Vec<&Relation> =
-        snapshot.relations.iter().filter(|it| !it.is_system() && it.kind != RelationKind::CompositeType).collect();
+        rules.catalog.relations().filter(|it| !it.is_system() && it.kind != RelationKind::CompositeType).collect();
     for (done, access) in super::all_users(rules).enumerate() {
         progress(done, rules.policy.users.len());
         let user = &access.identity.user;

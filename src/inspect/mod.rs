@@ -39,8 +39,7 @@ pub enum InspectError {
 fn relations<'a>(catalog: &'a Catalog, policies: &[&Policy]) -> Vec<&'a Relation> {
     let stands_alone =
         |it: &Relation| it.parents.is_empty() || policies.iter().any(|policy| policy.tables.contains_key(&it.name));
-    let mut found: Vec<&Relation> =
-        catalog.snapshot.relations.iter().filter(|it| holds_rows(it) && stands_alone(it)).collect();
+    let mut found: Vec<&Relation> = catalog.relations().filter(|it| holds_rows(it) && stands_alone(it)).collect();
     found.sort_by_key(|it| (it.name.schema != "public", &it.name));
     found
 }

@@ -16,7 +16,7 @@ use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::{quote_name, quote_text};
 use crate::policy::{Operation, Rights};
 use crate::rewrite::{Request, Rewriter, Style};
-use crate::upstream::read_rows;
+use crate::upstream::read_all_rows;
 
 #[derive(Serialize)]
 pub struct Why {
@@ -72,7 +72,7 @@ pub async fn why(access: &Access, client: &mut Client, table: &str, key: &[(&str
         return Err(SqlError::new(sqlstate::WRONG_OBJECT_TYPE, format!("\"{table}\" is not a table or view")).into());
     };
     let source = format!("FROM {} AS {ROW} WHERE {}", relation.name.to_sql(), key_condition(relation, key)?);
-    match read_rows(client, &format!("SELECT 1 {source} LIMIT 2")).await?.1.len() {
+    match read_all_rows(client, &format!("SELECT 1 {source} LIMIT 2")).await?.len() {
         1 => {}
         0 => {
             return Err(
@@ -137,7 +137,7 @@ impl Row<'_> {
             Ok(sql) => sql,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let (_, rows) = read_rows(self.client, &format!("SELECT {} {}", &*sql, self.source)).await?;
+        let rows = read_all_rows(self.client, &format!("SELECT {} {}", &*sql, self.source)).await?;
         Ok(Ok(rows.first().and_then(|it| it.get(0)).map(str::to_owned)))
     }
 
@@ -198,7 +198,7 @@ impl Row<'_> {
             Err(refusal) => return Ok(Some(refusal.message)),
         };
         // The lock only chose the policies. A read-only transaction cannot take it.
-        let (_, rows) = read_rows(self.client, sql.strip_suffix(lock).unwrap_or(&sql)).await?;
+        let rows = read_all_rows(self.client, sql.strip_suffix(lock).unwrap_or(&sql)).await?;
         let applied: Vec<String> =
             plan.findings.policies.iter().map(|(policy, table)| format!("{policy} on {table}")).collect();
         Ok(rows

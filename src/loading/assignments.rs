@@ -3,28 +3,26 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use tokio_postgres::Client;
-
 use crate::access::{Access, Members, Rules};
 use crate::catalog::SearchPath;
 use crate::policy::Assignment;
 use crate::rewrite::{Request, Rewriter, Style};
-use crate::upstream::{UpstreamError, read_rows};
+use crate::upstream::{OwnPool, UpstreamError};
 
 pub async fn members_of(
     rules: &Arc<Rules>,
     assignment: &Assignment,
-    client: &mut Client,
+    database: &OwnPool,
 ) -> Result<Members, UpstreamError> {
     let access = Access::unrestricted(Arc::clone(rules));
     let query = Rewriter::default()
         .policy_query(Request::new(&access, SearchPath::for_policies(), Style::Wire), &assignment.sql)?;
     if !query.placeholders.is_empty() {
-        return Err(UpstreamError::Refused("it runs for no user, so it cannot have placeholders".to_owned()));
+        return Err(UpstreamError::Invalid("it runs for no user, so it cannot have placeholders".to_owned()));
     }
-    let (width, rows) = read_rows(client, &query.with_values(&access, &[])?).await?;
+    let (width, rows) = database.read_rows(&query.with_values(&access, &[])?).await?;
     if !(1..=2).contains(&width) {
-        return Err(UpstreamError::Refused("it must return a user's name, and optionally a company".to_owned()));
+        return Err(UpstreamError::Invalid("it must return a user's name, and optionally a company".to_owned()));
     }
     let mut members = Members::new();
     for row in &rows {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 pub use assignments::members_of;
 
 use crate::access::{Access, Body, Rules};
-use crate::catalog::{Catalog, CatalogError, SearchPath};
+use crate::catalog::{Catalog, CatalogError, Follower, SearchPath};
 use crate::error::SqlError;
 use crate::policy::{self, Diagnostic, Diagnostics, Policy, Source, Span, Surroundings, Uses};
 use crate::rewrite::{self, Request, Rewriter, Style};
@@ -24,17 +24,32 @@ pub enum LoadError {
     Upstream(#[from] UpstreamError),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
+    /// The issuer's URL does not give the tokens' keys.
+    #[error(transparent)]
+    Issuer(Diagnostics),
+}
+
+pub async fn read_catalog(database: &OwnPool) -> Result<Arc<Catalog>, LoadError> {
+    Ok(Follower::new(database.upstream().custom_settings()).catch_up(&mut **database.get().await?).await?)
 }
 
 /// Reads the policy and the catalog, has the server check the policy's SQL, and runs the assignments once.
 pub async fn from_database(path: &Path, database: &OwnPool) -> Result<Rules, LoadError> {
     let sources = policy::read_sources(path)?;
-    let mut client = database.get().await?;
-    let catalog = Arc::new(Catalog::from_database(&mut client).await?);
+    tried_on_server(sources, read_catalog(database).await?, database).await
+}
+
+/// It waits for no lock. What a lock keeps it from finding out is left open, in a way that shows no more rows, and the rules are
+/// then marked as provisional.
+pub async fn tried_on_server(
+    sources: Vec<Source>,
+    catalog: Arc<Catalog>,
+    database: &OwnPool,
+) -> Result<Rules, LoadError> {
     let (rules, mut problems) = tokio::task::spawn_blocking(move || checked(sources, catalog))
         .await
         .map_err(|error| UpstreamError::Refused(error.to_string()))?;
-    let rules = on_server::check(rules, &mut client, &mut problems).await?;
+    let rules = on_server::check(rules, database, &mut problems).await?;
     Diagnostics::into_result(problems)?;
     Ok(rules)
 }
@@ -87,7 +102,8 @@ fn checked(sources: Vec<Source>, catalog: Arc<Catalog>) -> (Arc<Rules>, Vec<Diag
         let causes = catalog
             .functions_named(&name.name)
             .filter(|it| it.name == *name)
-            .filter_map(|it| Body::of(catalog, it).err());
+            .filter_map(|it| Body::of(catalog, it).err())
+            .filter(|cause| cause != Body::LOCKED);
         problems.extend(
             causes
                 .take(1)

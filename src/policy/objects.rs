@@ -30,7 +30,7 @@ impl<'a> Loader<'a> {
         };
         let is_table = |it: &&Relation| !matches!(it.kind, RelationKind::Sequence | RelationKind::CompositeType);
         // Partitions and children follow their parent, which may be in a schema that is not granted.
-        let tables = catalog.snapshot.relations.iter().filter(|it| it.name.schema == *found && it.parents.is_empty());
+        let tables = catalog.relations().filter(|it| it.name.schema == *found && it.parents.is_empty());
         tables.filter(is_table).map(|it| self.intern(it.name.clone())).collect()
     }
 
@@ -100,8 +100,7 @@ impl<'a> Loader<'a> {
         let is_table = |it: &&Relation| it.kind != RelationKind::CompositeType;
         let mut table = self.written_name(name, parts, "table")?;
         if self.surroundings.catalog.and_then(|catalog| catalog.relation_named(&table)).filter(is_table).is_none() {
-            let tables =
-                self.surroundings.catalog.map(|it| it.snapshot.relations.iter().filter(is_table).map(|it| &it.name));
+            let tables = self.surroundings.catalog.map(|it| it.relations().filter(is_table).map(|it| &it.name));
             table = self.find(name, parts, table, "table", tables)?;
         }
         Some(self.intern(table))

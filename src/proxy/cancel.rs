@@ -24,6 +24,7 @@ impl Proxy {
             return;
         }
         let mut request = BytesMut::new();
+        request.put_slice(if self.options.proxy_protocol { super::proxy_protocol::OWN_HEADER } else { b"" });
         put_sized(&mut request, |out| {
             out.put_u32(frontend::CANCEL_REQUEST);
             out.put_slice(key);

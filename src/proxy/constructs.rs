@@ -13,7 +13,6 @@ use crate::catalog::{Column, Relation, SearchPath};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::policy::{Refresh, array_text_with_nulls};
 use crate::rewrite::{Request, Style};
-use crate::upstream::read_rows;
 
 /// With more rows, the construct goes into each statement as a subquery.
 const MAX_ROWS: usize = 1_000;
@@ -47,7 +46,7 @@ impl ConstructKey {
 }
 
 pub struct Computed {
-    /// Each as an array's text. None if there are too many rows.
+    /// Each as an array's text. None if there are too many rows, or a table is locked.
     pub columns: Option<Vec<String>>,
     expires: Option<Instant>,
 }
@@ -91,7 +90,7 @@ pub fn has_retyped_construct_input(rules: &Rules) -> bool {
         let new = rules.catalog.relation_named(&old.name);
         old.columns.iter().any(|old| new.and_then(|it| it.column(&old.name)).is_some_and(|new| kind(new) != kind(old)))
     };
-    rules.loaded.snapshot.relations.iter().filter(is_retyped).any(is_named)
+    rules.loaded.relations().filter(is_retyped).any(is_named)
 }
 
 impl Proxy {
@@ -117,14 +116,13 @@ impl Proxy {
         let request = Request::standalone(access, SearchPath::for_policies(), Style::Wire);
         let query = self.rewriter.policy_query(request, &construct.sql)?.with_values(access, &[])?;
         let started = Instant::now();
-        let read = async {
-            read_rows(
-                &mut *self.database.get().await?,
-                &format!("SELECT * FROM ({}) AS construct LIMIT {}", &*query, MAX_ROWS + 1),
-            )
-            .await
-        };
-        let (width, rows) = read.await.map_err(|error| {
+        let read =
+            self.database.read_rows(&format!("SELECT * FROM ({}) AS construct LIMIT {}", &*query, MAX_ROWS + 1)).await;
+        if read.as_ref().is_err_and(|it| it.is_locked()) {
+            // As a subquery it waits in the client's own transaction, where the server can see who waits for whom.
+            return Ok(Arc::new(Computed { columns: None, expires: None }));
+        }
+        let (width, rows) = read.map_err(|error| {
             // The cause can quote rows that the user may not see.
             tracing::error!(construct = ?name, %error, "a construct's query failed");
             SqlError::new(

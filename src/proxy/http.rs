@@ -62,6 +62,7 @@ impl Proxy {
                     "ready": obstacle.is_none(),
                     "reason": obstacle,
                     "policy_version": self.rules.load().policy.digest,
+                    "reload_pending": self.reload_is_pending(),
                     "shadow": self.options.shadow,
                 });
                 (

@@ -9,12 +9,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
-use super::Proxy;
 use super::clients::Signal;
 use super::login::{Exchange, Login, LoginError};
 use super::relay::Relay;
 use super::session::Session;
 use super::startup::{Greeting, Startup, greet};
+use super::{Proxy, proxy_protocol};
 use crate::error::{SqlError, sqlstate};
 use crate::upstream::SettingValues;
 use crate::wire::{Connection, Encoding, backend, frontend};
@@ -74,10 +74,14 @@ impl Listener {
     }
 }
 
-async fn serve_client(proxy: Arc<Proxy>, socket: TcpStream, address: SocketAddr) {
+async fn serve_client(proxy: Arc<Proxy>, mut socket: TcpStream, mut address: SocketAddr) {
     let _ = socket.set_nodelay(true);
     let _ = socket2::SockRef::from(&socket)
         .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)));
+    if proxy.options.proxy_protocol {
+        let Some(own) = Box::pin(behind_balancer(&proxy, &mut socket, address)).await else { return };
+        address = own;
+    }
     // Boxed, so that an idle client does not keep the memory that its login took.
     let Some((mut connection, mut out, login, settings)) = Box::pin(log_in(&proxy, socket, address)).await else {
         return;
@@ -100,26 +104,37 @@ async fn serve_client(proxy: Arc<Proxy>, socket: TcpStream, address: SocketAddr)
     Relay::new(&proxy, connection, registration).run(session).await;
 }
 
+/// None if the connection does not start with a header.
+async fn behind_balancer(proxy: &Proxy, socket: &mut TcpStream, balancer: SocketAddr) -> Option<SocketAddr> {
+    match tokio::time::timeout(proxy.options.login_timeout, proxy_protocol::client_address(socket)).await.ok()? {
+        Ok(address) => Some(address.unwrap_or(balancer)),
+        Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+            tracing::warn!(address = %balancer, "a connection has no PROXY header, which --proxy-protocol requires");
+            None
+        }
+        Err(_) => None,
+    }
+}
+
 async fn log_in(
     proxy: &Proxy,
     socket: TcpStream,
     address: SocketAddr,
 ) -> Option<(Connection, BytesMut, Login, SettingValues)> {
     let deadline = Instant::now() + proxy.options.login_timeout;
+    let tls = proxy.options.tls.as_ref().map(|it| it.offer());
     let Greeting { mut connection, is_encrypted, code, body } =
-        timeout_at(deadline, greet(socket, proxy.options.tls.as_ref())).await.ok()?.ok()?;
+        timeout_at(deadline, greet(socket, tls.as_deref())).await.ok()?.ok()?;
     if code == frontend::CANCEL_REQUEST {
         let _ = timeout_at(deadline, proxy.cancel(&body)).await;
+        connection.close(&mut BytesMut::new()).await;
         return None;
     }
     let mut out = BytesMut::new();
     let attempt = async {
         let startup = Startup::read(code, &body, &mut out)?;
-        let exchange = Exchange {
-            connection: &mut connection,
-            out: &mut out,
-            tls: proxy.options.tls.as_ref().filter(|_| is_encrypted),
-        };
+        let exchange =
+            Exchange { connection: &mut connection, out: &mut out, tls: tls.as_deref().filter(|_| is_encrypted) };
         proxy.authenticate(exchange, &startup, address.ip()).await.map(|login| (login, startup.settings))
     };
     let error = match timeout_at(deadline, attempt).await {
@@ -136,5 +151,5 @@ async fn log_in(
 async fn turn_away(connection: &mut Connection, out: &mut BytesMut, error: &SqlError, address: SocketAddr) {
     tracing::warn!(%address, sqlstate = error.code, reason = ?error.message, "login refused");
     backend::error(out, "FATAL", error, Encoding::Utf8);
-    let _ = tokio::time::timeout(Duration::from_secs(1), connection.write(out)).await;
+    connection.close(out).await;
 }

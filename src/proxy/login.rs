@@ -6,7 +6,8 @@ use bytes::BytesMut;
 use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth};
 
 use super::Proxy;
-use super::startup::{ClientTls, Startup};
+use super::startup::Startup;
+use super::tls::Offer;
 use crate::error::{SqlError, sqlstate};
 use crate::policy::Verifier;
 use crate::tokens::TokenError;
@@ -34,7 +35,7 @@ pub struct Exchange<'a> {
     pub connection: &'a mut Connection,
     pub out: &'a mut BytesMut,
     /// Set if the connection is encrypted.
-    pub tls: Option<&'a ClientTls>,
+    pub tls: Option<&'a Offer>,
 }
 
 impl Proxy {
@@ -117,7 +118,8 @@ impl Exchange<'_> {
 
     /// The server's last message, or None for a wrong password.
     async fn scram(&mut self, verifier: Verifier) -> Result<Option<String>, LoginError> {
-        let offered: &[&[u8]] = match self.tls {
+        let binding = self.tls.and_then(|it| it.binding.as_ref());
+        let offered: &[&[u8]] = match binding.and(self.tls) {
             Some(tls) if tls.requires_channel_binding => &[SCRAM_PLUS],
             Some(_) => &[SCRAM_PLUS, SCRAM],
             None => &[SCRAM],
@@ -135,7 +137,7 @@ impl Exchange<'_> {
         let Verifier { iterations, salt, stored_key, server_key } = verifier;
         let mut plain = ScramServerAuth::new();
         plain.set_channel_binding_supported(false);
-        let started = self.tls.map_or(&plain, |it| &it.scram).on_client_first_message_with_secret(
+        let started = binding.unwrap_or(&plain).on_client_first_message_with_secret(
             message,
             ScramSecret::Verifier { salt, iterations, stored_key, server_key },
         );

@@ -68,6 +68,7 @@ impl Proxy {
                 self.audit_log().map_or(0, |it| it.backlog_bytes()),
             ),
             ("rowgate_ready", "1 while /readyz says so", self.obstacle().is_none().into()),
+            ("rowgate_reload_pending", "1 while a reload waits to be tried again", self.reload_is_pending().into()),
             ("rowgate_shadow", "1 if nothing is enforced", self.options.shadow.into()),
         ] {
             let gauge = IntGauge::new(name, help)?;

@@ -4,14 +4,18 @@ mod audit_log;
 mod cancel;
 mod clients;
 mod constructs;
+mod following;
 mod http;
 mod listener;
 mod login;
 mod metrics;
+mod proxy_protocol;
 mod relay;
+mod reloading;
 mod secrets;
 mod session;
 mod startup;
+mod tls;
 mod upkeep;
 
 use std::hash::{BuildHasher, Hash, RandomState};
@@ -24,19 +28,21 @@ use arc_swap::ArcSwap;
 
 pub use audit_log::AuditLog;
 pub use listener::Listener;
-pub use startup::ClientTls;
+pub use tls::ClientTls;
 #[cfg(any(fuzzing, test))]
 pub use {session::Session, startup::Startup};
 
 use self::clients::Clients;
 use self::constructs::Constructs;
+use self::following::Following;
 use self::metrics::Metrics;
+use self::reloading::Reloads;
 use self::secrets::Secrets;
 use crate::access::Rules;
 use crate::error::{SqlError, sqlstate};
-use crate::loading;
 use crate::rewrite::Rewriter;
-use crate::upstream::{OwnPool, Parameters, ServerPool, SettingValues, Upstream};
+use crate::upstream::{OWN_CONNECTIONS, OwnPool, Parameters, Retirement, ServerPool, SettingValues, Upstream};
+use crate::{loading, policy};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum PoolMode {
@@ -53,12 +59,16 @@ pub struct Options {
     pub policy: PathBuf,
     pub watch: bool,
     pub pool_mode: PoolMode,
-    pub pool_size: usize,
+    /// None follows the room that the server has.
+    pub pool_size: Option<usize>,
+    pub retirement: Retirement,
     pub pool_timeout: Duration,
     pub max_clients: usize,
     pub login_timeout: Duration,
     pub drain_timeout: Duration,
     pub tls: Option<ClientTls>,
+    /// Each connection starts with a balancer's PROXY header.
+    pub proxy_protocol: bool,
     pub audit_log: Option<AuditLog>,
     /// Statements run unchanged, and the logs say what would have become of them.
     pub shadow: bool,
@@ -75,12 +85,14 @@ impl Options {
             policy,
             watch: true,
             pool_mode: PoolMode::Transaction,
-            pool_size: 20,
+            pool_size: Some(20),
+            retirement: Retirement::default(),
             pool_timeout: Duration::from_secs(30),
             max_clients: 100,
             login_timeout: Duration::from_secs(30),
             drain_timeout: Duration::ZERO,
             tls: None,
+            proxy_protocol: false,
             audit_log: None,
             shadow: false,
             keeps_metrics: false,
@@ -97,6 +109,8 @@ pub struct Proxy {
     rewriter: Rewriter,
     constructs: Constructs,
     servers: ServerPool,
+    /// How many more connections the server had at the start, if the pool's size follows from that.
+    room: Option<usize>,
     database: OwnPool,
     clients: Clients,
     /// What the server reports under these startup settings, so that a login needs no server connection.
@@ -107,18 +121,27 @@ pub struct Proxy {
     is_stopping: AtomicBool,
     /// The last look at the schema failed, so the rules may not fit it.
     catalog_is_stale: AtomicBool,
-    /// Held while the rules are replaced. It guards the fingerprint of the catalog that they hold.
-    upkeep: tokio::sync::Mutex<String>,
+    following: tokio::sync::Mutex<Following>,
+    reloads: Reloads,
+}
+
+/// A quarter of the room is left to migrations, admins and a second instance's start.
+fn fitting_pool_size(room: usize, database: &OwnPool) -> usize {
+    (room * 3 / 4).saturating_sub(OWN_CONNECTIONS - database.open_connections()).max(1)
 }
 
 impl Proxy {
     /// Loads the policy. No client is accepted before that, so none meets half of it.
     pub async fn start(options: Options, upstream: Upstream) -> anyhow::Result<Arc<Self>> {
-        let upstream = Arc::new(upstream);
+        let (sources, upstream) = (policy::read_sources(&options.policy)?, Arc::new(upstream));
+        // Before anything else is left on a backend, since this is where a transaction pooler shows.
+        drop(ServerPool::new(Arc::clone(&upstream), 1, options.retirement)?.try_get().await?);
         let database = OwnPool::new(Arc::clone(&upstream))?;
-        let fingerprint = crate::catalog::fingerprint(&*database.get().await?).await?;
-        let rules = loading::from_database(&options.policy, &database).await?;
-        Self::with_rules(options, upstream, database, rules, fingerprint).await
+        let mut following = Following::new(&database, options.retirement);
+        let rules = loading::tried_on_server(sources, following.look(&database).await?, &database).await?;
+        let proxy = Self::with_rules(options, upstream, database, rules).await?;
+        *proxy.following.lock().await = following;
+        Ok(proxy)
     }
 
     pub async fn with_rules(
@@ -126,14 +149,18 @@ impl Proxy {
         upstream: Arc<Upstream>,
         database: OwnPool,
         rules: Rules,
-        fingerprint: String,
     ) -> anyhow::Result<Arc<Self>> {
+        let secrets = Secrets::read(&rules.policy).await?;
+        let room = if options.pool_size.is_none() { Some(database.room().await?) } else { None };
+        let pool_size = options.pool_size.unwrap_or_else(|| fitting_pool_size(room.unwrap_or_default(), &database));
         Ok(Arc::new(Self {
-            secrets: ArcSwap::from_pointee(Secrets::read(&rules.policy).await?),
+            secrets: ArcSwap::from_pointee(secrets),
             rules: ArcSwap::from_pointee(rules),
             rewriter: Rewriter::default(),
             constructs: Constructs::default(),
-            servers: ServerPool::new(upstream, options.pool_size)?,
+            servers: ServerPool::new(upstream, pool_size, options.retirement)?,
+            following: Following::new(&database, options.retirement).into(),
+            room,
             database,
             clients: Clients::default(),
             greetings: quick_cache::sync::Cache::new(1_000),
@@ -141,9 +168,19 @@ impl Proxy {
             metrics: Metrics::new()?,
             is_stopping: AtomicBool::new(false),
             catalog_is_stale: AtomicBool::new(false),
-            upkeep: tokio::sync::Mutex::new(fingerprint),
+            reloads: Reloads::default(),
             options,
         }))
+    }
+
+    pub fn log_pool_size(&self) {
+        let size = self.servers.status().max_size;
+        match self.room {
+            Some(room) => {
+                tracing::info!("the pool size is {size}, since the server has room for {room} more connections")
+            }
+            None => tracing::info!("the pool size is {size}, as --pool-size says"),
+        }
     }
 
     pub fn audit_log(&self) -> Option<&AuditLog> {

@@ -7,7 +7,7 @@ use ring::hmac;
 
 use crate::access::Rules;
 use crate::loading::LoadError;
-use crate::policy::{Credential, Diagnostics, Policy, Verifier, hash_password};
+use crate::policy::{Credential, Diagnostics, KeySource, Policy, Verifier, hash_password};
 use crate::tokens::{Keys, TokenError, Verified};
 use crate::upstream::UpstreamError;
 
@@ -41,12 +41,14 @@ impl Secrets {
         }
         let mut keys = None;
         if let Some(tokens) = &policy.tokens {
-            keys = Keys::read(&tokens.keys)
-                .await
-                .map_err(|cause| {
-                    problems.push(policy.diagnostic(tokens.span, format!("cannot read the tokens' keys: {cause}")))
-                })
-                .ok();
+            let problem = |cause| policy.diagnostic(tokens.span, format!("cannot read the tokens' keys: {cause}"));
+            match Keys::read(&tokens.keys).await {
+                Ok(read) => keys = Some(read),
+                Err(cause) if problems.is_empty() && matches!(tokens.keys, KeySource::Url(_)) => {
+                    return Err(LoadError::Issuer(Diagnostics(vec![problem(cause)])));
+                }
+                Err(cause) => problems.push(problem(cause)),
+            }
         }
         Diagnostics::into_result(problems)?;
         Ok(Self { from_environment, keys, salt_key })

@@ -1,19 +1,11 @@
 //! The packets before a login: TLS, cancel requests and the startup parameters.
 
-use std::path::Path;
-use std::sync::Arc;
-
-use anyhow::Context;
 use bytes::{BufMut, BytesMut};
-use pgwire::api::auth::sasl::scram::ScramServerAuth;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::login::LoginError;
+use super::tls::Offer;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::upstream::SettingValues;
 use crate::wire::{Connection, Fields, frontend, put_message, put_text, violation};
@@ -22,47 +14,6 @@ use crate::wire::{Connection, Fields, frontend, put_message, put_text, violation
 const MAX_STARTUP_BYTES: usize = 10_000;
 /// The first byte of a TLS handshake, with which `sslnegotiation=direct` starts.
 const TLS_HANDSHAKE: u8 = 0x16;
-
-pub struct ClientTls {
-    acceptor: TlsAcceptor,
-    /// It knows the certificate, for channel binding.
-    pub(super) scram: ScramServerAuth,
-    pub(super) is_required: bool,
-    pub(super) requires_channel_binding: bool,
-}
-
-impl ClientTls {
-    pub fn new(
-        certificate: &Path,
-        key: &Path,
-        is_required: bool,
-        requires_channel_binding: bool,
-    ) -> anyhow::Result<Self> {
-        let pem = std::fs::read(certificate).with_context(|| format!("cannot read {}", certificate.display()))?;
-        let chain = CertificateDer::pem_slice_iter(&pem)
-            .collect::<Result<_, _>>()
-            .with_context(|| format!("{} is not a PEM certificate", certificate.display()))?;
-        let key = PrivateKeyDer::from_pem_file(key)
-            .ok()
-            .with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
-        let builder = ServerConfig::builder_with_provider(crate::wire::crypto_provider())
-            .with_safe_default_protocol_versions()?;
-        let mut config = builder
-            .with_no_client_auth()
-            .with_single_cert(chain, key)
-            .context("cannot use the TLS certificate and key")?;
-        config.alpn_protocols = vec![b"postgresql".to_vec()];
-        let mut scram = ScramServerAuth::new();
-        scram.configure_certificate(&pem).context("cannot use the TLS certificate for channel binding")?;
-        scram.set_channel_binding_supported(true);
-        Ok(Self {
-            acceptor: Arc::new(config).into(),
-            scram,
-            is_required: is_required || requires_channel_binding,
-            requires_channel_binding,
-        })
-    }
-}
 
 pub struct Greeting {
     pub connection: Connection,
@@ -73,7 +24,7 @@ pub struct Greeting {
 }
 
 /// Reads no further than each packet, so that nothing sent in the clear can pass for a part of the TLS stream.
-pub async fn greet(socket: TcpStream, tls: Option<&ClientTls>) -> Result<Greeting, LoginError> {
+pub async fn greet(socket: TcpStream, tls: Option<&Offer>) -> Result<Greeting, LoginError> {
     let mut first = [0];
     socket.peek(&mut first).await?;
     let direct = tls.filter(|_| first == [TLS_HANDSHAKE]);

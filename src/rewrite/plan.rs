@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use super::template::Template;
+use super::template::{ServerSql, Template};
 use crate::catalog::{Catalog, Function, Oid, QualifiedName};
 use crate::error::SqlError;
 use crate::policy::{Operation, Placeholder};
@@ -35,6 +35,10 @@ pub struct Findings {
     /// Why the client must keep its server connection from now on.
     pub pin: Option<&'static str>,
     pub tables: BTreeSet<(QualifiedName, Operation)>,
+    /// The views that the rewritten SQL still names.
+    pub(super) named_views: BTreeSet<Oid>,
+    /// To run just before the statement. It fails if one of those is no longer what Rowgate has read.
+    pub view_check: Option<ServerSql>,
     /// Those of the database's own.
     pub functions: BTreeSet<Oid>,
     /// Each with the table that it was applied to.

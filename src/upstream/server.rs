@@ -1,34 +1,45 @@
-//! Raw server connections, which carry clients' traffic.
+//! One connection to the database, as raw messages.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::time::Instant;
 
 use bytes::{BufMut, BytesMut};
-use deadpool::managed::{Manager, Metrics, Object, Pool, QueueMode, RecycleError, RecycleResult};
-use postgres_protocol::authentication::{md5_hash, sasl};
 
-use super::address::{Endpoint, Role};
+use super::hosts::{Role, Wanted};
+use super::socket::{Dialled, Endpoint};
 use super::statements::Statements;
+use super::watchdog::Vitals;
 use super::{Upstream, UpstreamError};
+use crate::error::sqlstate;
 use crate::rewrite::ServerSql;
 use crate::wire::backend::Report;
-use crate::wire::{Connection, Fields, Stream, frontend, put_message, put_sized, put_text};
+use crate::wire::{Connection, Fields, frontend, put_sized, put_text};
 
 const MAX_OWN_MESSAGE: usize = 16 << 20;
+const READ_ONLY: &str = "default_transaction_read_only";
+
+/// Rowgate reads statements with these values, whatever the database's defaults are.
+const PINNED: [(&str, &str); 3] =
+    [("standard_conforming_strings", "on"), ("array_nulls", "on"), ("transform_null_equals", "off")];
 
 /// What the server has reported with ParameterStatus.
 pub type Parameters = BTreeMap<Vec<u8>, Vec<u8>>;
 /// Settings by their lower-case names.
 pub type SettingValues = BTreeMap<String, String>;
 
-pub type Server = Object<Connector>;
-
 pub struct ServerConnection {
     pub connection: Connection,
     /// It moves into the client's session while that has the connection.
     pub state: Option<Box<ServerState>>,
+    pub(super) vitals: Arc<Vitals>,
+    pub(super) idle_since: Instant,
+    /// The upstream's count of doubts when this connection last answered.
+    pub(super) doubts_seen: u64,
     endpoint: Endpoint,
+    is_encrypted: bool,
+    /// What it was chosen for.
+    wanted: Wanted,
     cancel_key: BytesMut,
 }
 
@@ -41,160 +52,139 @@ pub struct ServerState {
     pub statements: Statements,
 }
 
-pub struct Connector(Arc<Upstream>);
-
-pub struct ServerPool {
-    pool: Pool<Connector>,
-    upstream: Arc<Upstream>,
+impl ServerState {
+    fn role(&self) -> Role {
+        let is_on = |name: &str| self.parameters.get(name.as_bytes()).is_some_and(|it| it == b"on");
+        Role { is_standby: is_on("in_hot_standby"), is_read_only: is_on(READ_ONLY) }
+    }
 }
 
-impl ServerPool {
-    pub fn new(upstream: Arc<Upstream>, size: usize) -> Result<Self, UpstreamError> {
-        // The connection used last has the warmest caches.
-        let pool = Pool::builder(Connector(Arc::clone(&upstream))).max_size(size).queue_mode(QueueMode::Lifo).build();
-        Ok(Self { pool: pool.map_err(|error| UpstreamError::Refused(error.to_string()))?, upstream })
+/// The server's answer to one of the proxy's own statements.
+#[derive(Default)]
+struct Answer {
+    last_row: Vec<String>,
+    error: Option<BytesMut>,
+}
+
+impl ServerConnection {
+    pub(super) async fn open(
+        upstream: &Upstream,
+        endpoint: &Endpoint,
+        asks_for_tls: bool,
+        wanted: Wanted,
+        application_name: Option<&str>,
+    ) -> Result<Self, UpstreamError> {
+        let path = upstream.search_path.get().map(|it| ("search_path", it.as_str()));
+        let required: Vec<(&str, &str)> = PINNED.into_iter().chain(path).collect();
+        let start = |settings| Self::log_in(upstream, endpoint, asks_for_tls, wanted, application_name, settings);
+        let (mut server, mut state) = match start(&required).await {
+            // PgBouncer refuses settings that it does not know. The database's defaults may do, which is checked below.
+            Err(error) if error.code() == Some(sqlstate::PROTOCOL_VIOLATION) => start(&[]).await?,
+            other => other?,
+        };
+        if let Some(objection) = wanted.objection(state.role()) {
+            return Err(UpstreamError::Refused(objection.to_owned()));
+        }
+        server.check_settings(upstream, &mut state).await?;
+        server.state = Some(state);
+        Ok(server)
     }
 
-    /// Waits in turn. Cancel safe. A connection goes back when dropped, and is closed unless it has its `state`.
-    pub async fn get(&self) -> Result<Server, UpstreamError> {
-        self.pool.get().await.map_err(super::own::cause)
+    async fn log_in(
+        upstream: &Upstream,
+        endpoint: &Endpoint,
+        asks_for_tls: bool,
+        wanted: Wanted,
+        application_name: Option<&str>,
+        settings: &[(&str, &str)],
+    ) -> Result<(Self, Box<ServerState>), UpstreamError> {
+        let (config, doubts_seen) = (&upstream.config, upstream.doubts());
+        let Dialled { stream, socket, tls } = endpoint.dial(config, asks_for_tls).await?;
+        let (mut connection, mut out) = (Connection::new(stream), BytesMut::new());
+        let fixed = [("user", config.user.as_str()), ("database", &config.database), ("client_encoding", "UTF8")];
+        let parameters: BTreeMap<&str, &str> = application_name
+            .map(|it| ("application_name", it))
+            .into_iter()
+            .chain(config.startup.iter().map(|(name, value)| (*name, value.as_str())))
+            .chain(fixed)
+            .chain(settings.iter().copied())
+            .collect();
+        put_sized(&mut out, |out| {
+            out.put_u32(frontend::PROTOCOL_3_0);
+            parameters.into_iter().flat_map(<[_; 2]>::from).for_each(|it| put_text(out, it));
+            out.put_u8(0);
+        });
+        connection.write(&mut out).await?;
+        super::login::authenticate(&mut connection, config, &endpoint.host, tls.as_ref()).await?;
+        let mut server = Self {
+            connection,
+            state: None,
+            vitals: Arc::new(Vitals::new(socket)),
+            idle_since: Instant::now(),
+            doubts_seen,
+            endpoint: endpoint.clone(),
+            is_encrypted: tls.is_some(),
+            wanted,
+            cancel_key: BytesMut::new(),
+        };
+        let mut state = Box::<ServerState>::default();
+        match server.until_ready(&mut state).await?.error {
+            Some(report) => Err(UpstreamError::from_report(Fields(&report))),
+            None => Ok((server, state)),
+        }
     }
 
-    pub fn status(&self) -> deadpool::Status {
-        self.pool.status()
+    /// A pooler may drop the settings of a startup packet without a word. The first connection learns `search_path` here.
+    async fn check_settings(&mut self, upstream: &Upstream, state: &mut ServerState) -> Result<(), UpstreamError> {
+        let pinned = PINNED.map(|(name, _)| format!("pg_catalog.current_setting('{name}')")).join(", ");
+        let sql = format!("SELECT {}, pg_catalog.current_setting('search_path'), {pinned}", Vitals::BACKEND_SQL);
+        let row = self.ask(state, &sql).await?;
+        let [pid, started, path, found @ ..] = row.as_slice() else {
+            return Err(UpstreamError::Refused("it does not answer as PostgreSQL does".to_owned()));
+        };
+        self.vitals.identify(pid.parse().unwrap_or_default(), started.clone());
+        let required = [("search_path", upstream.search_path.get_or_init(|| path.clone()).as_str())];
+        match required.into_iter().chain(PINNED).zip([path].into_iter().chain(found)).find(|((_, a), b)| a != b) {
+            Some(((name, value), _)) => Err(UpstreamError::Refused(format!(
+                "it ignores the startup setting {name}, as poolers do; make {value} the database's default"
+            ))),
+            None => Ok(()),
+        }
     }
 
-    /// Whether `get` would have to wait for another client.
-    pub fn is_busy(&self) -> bool {
-        let status = self.status();
-        status.available == 0 && status.size + status.waiting >= status.max_size
+    /// Whether the process id that the login gave is not the backend's, so that something stands in between.
+    pub(super) fn is_mediated(&self) -> bool {
+        Fields(&self.cancel_key).number().ok() != Some(self.vitals.pid().cast_unsigned())
     }
 
-    pub fn discard(server: Server) {
-        drop(Object::take(server));
+    /// Whether the server is still what `target_session_attrs` asks for, by what it last reported.
+    pub fn fits(&self, state: &ServerState, settings: &SettingValues) -> bool {
+        if let Wanted::Any = self.wanted {
+            return true;
+        }
+        let role = state.role();
+        // A client's own setting says nothing of the server.
+        let is_overridden = || matches!(self.wanted, Wanted::ReadOnly(_)) && settings.contains_key(READ_ONLY);
+        self.wanted.objection(role).is_none() || !role.is_standby && is_overridden()
+    }
+
+    /// Makes it ready for the pool.
+    pub fn put_back(&mut self, state: Option<Box<ServerState>>) {
+        (self.state, self.idle_since) = (state, Instant::now());
     }
 
     /// Returns once the server has taken the request, so that it cannot hit a later statement.
-    pub async fn cancel(&self, server: &ServerConnection) -> Result<(), UpstreamError> {
-        let mut connection = Connection::new(self.upstream.dial(&mut server.endpoint.clone(), true).await?);
+    pub(super) async fn cancel(&self, upstream: &Upstream) -> Result<(), UpstreamError> {
+        let mut connection = Connection::new(self.endpoint.dial(&upstream.config, self.is_encrypted).await?.stream);
         let mut request = BytesMut::new();
         put_sized(&mut request, |out| {
             out.put_u32(frontend::CANCEL_REQUEST);
-            out.put_slice(&server.cancel_key);
+            out.put_slice(&self.cancel_key);
         });
         connection.write(&mut request).await?;
         // The only answer is that the server closes the connection.
         let _ = connection.fill(1).await;
         Ok(())
-    }
-}
-
-impl Manager for Connector {
-    type Type = ServerConnection;
-    type Error = UpstreamError;
-
-    async fn create(&self) -> Result<ServerConnection, UpstreamError> {
-        // Boxed, or every `get` would carry, and copy, the room that a login needs.
-        Box::pin(self.0.first_suitable(|stream, endpoint| ServerConnection::log_in(&self.0, stream, endpoint))).await
-    }
-
-    /// An idle server speaks only to say that it is going away.
-    async fn recycle(&self, server: &mut ServerConnection, _: &Metrics) -> RecycleResult<UpstreamError> {
-        let is_silent = server.connection.poll_read(&mut Context::from_waker(Waker::noop())).is_pending();
-        if is_silent && server.state.is_some() && server.connection.input.is_empty() {
-            Ok(())
-        } else {
-            Err(RecycleError::message("closed"))
-        }
-    }
-}
-
-impl ServerConnection {
-    async fn log_in(upstream: &Upstream, stream: Stream, endpoint: Endpoint) -> Result<(Self, Role), UpstreamError> {
-        let config = &upstream.config;
-        let mut server =
-            Self { connection: Connection::new(stream), state: None, endpoint, cancel_key: BytesMut::new() };
-        let mut out = BytesMut::new();
-        let parameters = [
-            ("user", config.get_user()),
-            ("database", config.get_dbname()),
-            ("options", config.get_options()),
-            ("client_encoding", Some("UTF8")),
-            // Rowgate reads statements with these values, whatever the database's defaults are.
-            ("search_path", upstream.search_path.get().map(String::as_str)),
-            ("standard_conforming_strings", Some("on")),
-            ("array_nulls", Some("on")),
-            ("transform_null_equals", Some("off")),
-        ];
-        put_sized(&mut out, |out| {
-            out.put_u32(frontend::PROTOCOL_3_0);
-            parameters
-                .iter()
-                .filter_map(|(name, value)| Some([*name, (*value)?]))
-                .flatten()
-                .for_each(|it| put_text(out, it));
-            out.put_u8(0);
-        });
-        server.connection.write(&mut out).await?;
-        server.authenticate(config).await?;
-        let mut state = Box::<ServerState>::default();
-        server.until_ready(&mut state).await?.map_err(|_| UpstreamError::Refused("the login failed".to_owned()))?;
-        let role = Role::of(|name| state.parameters.get(name.as_bytes()).is_some_and(|it| it == b"on"));
-        server.state = Some(state);
-        Ok((server, role))
-    }
-
-    async fn authenticate(&mut self, config: &tokio_postgres::Config) -> Result<(), UpstreamError> {
-        let password = || {
-            config.get_password().ok_or_else(|| {
-                UpstreamError::Refused("the server asks for a password, and the URL has none".to_owned())
-            })
-        };
-        let mut scram: Option<sasl::ScramSha256> = None;
-        loop {
-            let (tag, body) = self.connection.read_message(MAX_OWN_MESSAGE).await?;
-            let (mut body, mut out) = (Fields(&body), BytesMut::new());
-            if tag != b'R' {
-                return Err(UpstreamError::Refused(Report::read(body)?.text(b'M').into_owned()));
-            }
-            match (body.number()?, &mut scram) {
-                // A server that starts SCRAM must finish it, which proves that it knows the password.
-                (0, None) => return Ok(()),
-                (3, None) => password().map(|password| put_message(&mut out, b'p', |out| put_text(out, password)))?,
-                (5, None) => {
-                    let hash = md5_hash(
-                        config.get_user().unwrap_or_default().as_bytes(),
-                        password()?,
-                        body.number()?.to_be_bytes(),
-                    );
-                    put_message(&mut out, b'p', |out| put_text(out, hash));
-                }
-                (10, None) => {
-                    let first = scram
-                        .insert(sasl::ScramSha256::new(password()?, sasl::ChannelBinding::unsupported()))
-                        .message();
-                    put_message(&mut out, b'p', |out| {
-                        put_text(out, sasl::SCRAM_SHA_256);
-                        out.put_u32(u32::try_from(first.len()).unwrap_or_default());
-                        out.put_slice(first);
-                    });
-                }
-                (11, Some(scram)) => {
-                    scram.update(body.0)?;
-                    put_message(&mut out, b'p', |out| out.put_slice(scram.message()));
-                }
-                (12, Some(exchange)) => {
-                    exchange.finish(body.0)?;
-                    scram = None;
-                }
-                _ => {
-                    return Err(UpstreamError::Refused(
-                        "the server asks for a kind of login that rowgate does not support".to_owned(),
-                    ));
-                }
-            }
-            self.connection.write(&mut out).await?;
-        }
     }
 
     /// Runs one of the proxy's own statements. `Ok(Err(_))` is the server's error, as a message body.
@@ -204,6 +194,16 @@ impl ServerConnection {
         state: &mut ServerState,
         sql: &ServerSql,
     ) -> Result<Result<(), BytesMut>, UpstreamError> {
+        Ok(self.exchange(state, sql).await?.error.map_or(Ok(()), Err))
+    }
+
+    /// The one row of a query about the connection itself.
+    pub(super) async fn ask(&mut self, state: &mut ServerState, sql: &str) -> Result<Vec<String>, UpstreamError> {
+        let answer = self.exchange(state, sql).await?;
+        answer.error.map_or(Ok(answer.last_row), |it| Err(UpstreamError::from_report(Fields(&it))))
+    }
+
+    async fn exchange(&mut self, state: &mut ServerState, sql: &str) -> Result<Answer, UpstreamError> {
         let mut out = BytesMut::new();
         frontend::query(&mut out, sql.as_bytes());
         state.statements.unnamed = None;
@@ -211,21 +211,24 @@ impl ServerConnection {
         self.until_ready(state).await
     }
 
-    async fn until_ready(&mut self, state: &mut ServerState) -> Result<Result<(), BytesMut>, UpstreamError> {
-        let mut outcome = Ok(());
+    async fn until_ready(&mut self, state: &mut ServerState) -> Result<Answer, UpstreamError> {
+        let mut answer = Answer::default();
         loop {
             let (tag, body) = self.connection.read_message(MAX_OWN_MESSAGE).await?;
             let mut fields = Fields(&body);
             match tag {
-                b'Z' => return Ok(outcome),
+                b'Z' => return Ok(answer),
                 b'K' => self.cancel_key = body,
                 b'S' => {
                     drop(Arc::make_mut(&mut state.parameters).insert(fields.text()?.to_vec(), fields.text()?.to_vec()))
                 }
-                b'E' if Report::read(fields)?.is_fatal() => {
-                    return Err(UpstreamError::Refused(Report::read(fields)?.text(b'M').into_owned()));
+                b'D' => {
+                    let values = (0..fields.count()?).map(|_| fields.value().map(Option::unwrap_or_default));
+                    answer.last_row =
+                        values.map(|it| it.map(|it| String::from_utf8_lossy(it).into())).collect::<Result<_, _>>()?;
                 }
-                b'E' => outcome = Err(body),
+                b'E' if Report::read(fields)?.is_fatal() => return Err(UpstreamError::from_report(fields)),
+                b'E' => answer.error = Some(body),
                 _ => {}
             }
         }

@@ -1,18 +1,22 @@
-//! TLS to the upstream, with libpq's `sslmode`.
+//! TLS to the upstream, with libpq's `ssl*` parameters.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+use bytes::{BufMut, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use tokio_rustls::rustls::crypto::{self, WebPkiSupportedAlgorithms};
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use tokio_rustls::rustls::server::ParsedCertificate;
-use tokio_rustls::rustls::{self, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, client};
+use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::rustls::{ClientConfig, SupportedProtocolVersion, version};
 
 use super::UpstreamError;
-use crate::wire::Stream;
+use super::conninfo::{Conninfo, Environment, home_file, invalid};
+use super::verifier::Verifier;
+use crate::wire::{Stream, certificate, frontend, put_sized};
+
+const PROTOCOL_NAME: &[u8] = b"postgresql";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mode {
@@ -35,123 +39,125 @@ const MODES: [(&str, Mode); 6] = [
 
 pub struct Tls {
     pub mode: Mode,
-    connector: TlsConnector,
+    /// The handshake starts at once, without PostgreSQL's request for it.
+    is_direct: bool,
+    recipe: Recipe,
+    config: ArcSwap<ClientConfig>,
+}
+
+/// What the configuration is built from, again at each reload.
+struct Recipe {
+    /// None for the system's roots.
+    roots: Option<PathBuf>,
+    certificate_and_key: Option<(PathBuf, PathBuf)>,
+    versions: Vec<&'static SupportedProtocolVersion>,
+    sends_name: bool,
+}
+
+/// A connection that is encrypted.
+pub struct Encrypted {
+    /// None if the server's certificate allows no channel binding.
+    pub binding_hash: Option<Vec<u8>>,
 }
 
 impl Tls {
-    pub fn new<'a>(options: impl Iterator<Item = (&'a str, String)>) -> Result<Self, UpstreamError> {
-        let invalid = |what: String| UpstreamError::Address(what);
-        let (mut mode, mut root, mut certificate, mut key) = (None, None, None, None);
-        for (name, value) in options {
-            match name {
-                "sslmode" => {
-                    let known = MODES.iter().find(|(it, _)| *it == value);
-                    mode = Some(known.ok_or_else(|| invalid(format!("unknown sslmode \"{value}\"")))?.1);
-                }
-                "sslrootcert" => root = Some(value),
-                "sslcert" => certificate = Some(value),
-                "sslkey" => key = Some(value),
-                _ => return Err(invalid(format!("unknown option \"{name}\""))),
+    pub fn read(given: &mut Conninfo, environment: Environment<'_>) -> Result<Self, UpstreamError> {
+        let usual = |name: &str| home_file(&format!(".postgresql/{name}"), environment).filter(|it| it.exists());
+        let is_required = given.take("requiressl").is_some_and(|it| it.starts_with('1'));
+        let named = given.choice("sslmode", &MODES)?.or(is_required.then_some(Mode::Require));
+        let (mode, roots) = match (named, given.take("sslrootcert")) {
+            // Anyone can get a certificate from the system's roots, so its name must be checked.
+            (None | Some(Mode::VerifyFull), Some(roots)) if roots == "system" => (Mode::VerifyFull, None),
+            (_, Some(roots)) if roots == "system" => {
+                return Err(invalid("sslrootcert=system takes sslmode=verify-full"));
             }
+            (mode, roots) => match (mode, roots.map(PathBuf::from).or_else(|| usual("root.crt"))) {
+                (Some(Mode::Require), Some(roots)) => (Mode::VerifyCa, Some(roots)),
+                (mode, roots) => (mode.unwrap_or(Mode::Prefer), roots),
+            },
+        };
+        if let Some(list) = usual("root.crl").filter(|_| mode >= Mode::VerifyCa) {
+            return Err(invalid(format!("rowgate does not support sslcrl, and libpq would read {}", list.display())));
         }
-        // As in libpq. Anyone can get a certificate from the system's roots, so its name must be checked.
-        let mode = match (mode, root.as_deref()) {
-            (None | Some(Mode::VerifyFull), Some("system")) => Mode::VerifyFull,
-            (_, Some("system")) => return Err(invalid("sslrootcert=system takes sslmode=verify-full".to_owned())),
-            (Some(Mode::Require), Some(_)) => Mode::VerifyCa,
-            _ => mode.unwrap_or(Mode::Prefer),
+        let is_direct = given.choice("sslnegotiation", &[("postgres", false), ("direct", true)])? == Some(true);
+        if is_direct && mode < Mode::Require {
+            return Err(invalid("sslnegotiation=direct takes sslmode=require or stronger"));
+        }
+        let shows_certificate = given.choice("sslcertmode", &[("allow", true), ("disable", false)])? != Some(false);
+        let [certificate, key] = [("sslcert", "postgresql.crt"), ("sslkey", "postgresql.key")]
+            .map(|(parameter, name)| given.take(parameter).map(PathBuf::from).or_else(|| usual(name)));
+        let certificate_and_key = match certificate.filter(|_| shows_certificate && mode != Mode::Disable) {
+            Some(certificate) => Some((certificate, key.ok_or_else(|| invalid("sslcert and sslkey go together"))?)),
+            None => None,
         };
-        let read = |file: &String| {
-            CertificateDer::pem_file_iter(file)
-                .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-                .map_err(|error| invalid(format!("cannot read {file}: {error}")))
+        let oldest = [("TLSv1", 2), ("TLSv1.1", 2), ("TLSv1.2", 2), ("TLSv1.3", 3)];
+        let allowed = given.choice("ssl_min_protocol_version", &oldest)?.unwrap_or(2)
+            ..=given.choice("ssl_max_protocol_version", &[("TLSv1.2", 2), ("TLSv1.3", 3)])?.unwrap_or(3);
+        let versions = [(3, &version::TLS13), (2, &version::TLS12)].into_iter();
+        let recipe = Recipe {
+            roots,
+            certificate_and_key,
+            versions: versions.filter(|(minor, _)| allowed.contains(minor)).map(|(_, it)| it).collect(),
+            sends_name: given.number("sslsni")? != Some(0),
         };
-        let trusted = match root.as_ref().filter(|it| *it != "system") {
-            Some(file) => read(file)?,
-            None if mode >= Mode::VerifyCa => rustls_native_certs::load_native_certs().certs,
-            None => Vec::new(),
-        };
-        let provider = crate::wire::crypto_provider();
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(trusted.iter().cloned());
-        let verifier =
-            Arc::new(Verifier { mode, roots, trusted, algorithms: provider.signature_verification_algorithms });
-        let builder = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(|error| invalid(error.to_string()))?;
-        let builder = builder.dangerous().with_custom_certificate_verifier(verifier);
-        let config = match (certificate, key) {
-            (Some(certificate), Some(key)) => {
-                let private = PrivateKeyDer::from_pem_file(&key)
-                    .map_err(|_| invalid(format!("cannot read a private key from {key}")))?;
-                builder
-                    .with_client_auth_cert(read(&certificate)?, private)
-                    .map_err(|error| invalid(error.to_string()))?
-            }
-            (None, None) => builder.with_no_client_auth(),
-            _ => return Err(invalid("sslcert and sslkey go together".to_owned())),
-        };
-        Ok(Self { mode, connector: Arc::new(config).into() })
+        Ok(Self { mode, is_direct, config: ArcSwap::from_pointee(recipe.build(mode).map_err(invalid)?), recipe })
     }
 
-    pub async fn handshake(&self, host: &str, socket: TcpStream) -> Result<Stream, UpstreamError> {
-        let name = ServerName::try_from(host.to_owned()).map_err(|error| UpstreamError::Address(error.to_string()))?;
-        Ok(Box::new(self.connector.connect(name, socket).await?))
+    /// Reads the certificates again. On failure the old ones stay.
+    pub fn reload(&self) -> Result<(), String> {
+        self.recipe.build(self.mode).map(|it| self.config.store(Arc::new(it)))
+    }
+
+    /// Leaves the socket as it is if the server has no TLS and the mode allows that.
+    pub async fn start(&self, host: &str, mut socket: TcpStream) -> Result<(Stream, Option<Encrypted>), UpstreamError> {
+        let refused = |why: &str| Err(UpstreamError::Refused(why.to_owned()));
+        if !self.is_direct {
+            let mut request = BytesMut::new();
+            put_sized(&mut request, |out| out.put_u32(frontend::TLS_REQUEST));
+            socket.write_all(&request).await?;
+            match socket.read_u8().await? {
+                b'S' => {}
+                b'N' if self.mode <= Mode::Prefer => return Ok((Box::new(socket), None)),
+                b'N' => return refused("the server does not offer TLS, and sslmode requires it"),
+                _ => return refused("it does not answer as PostgreSQL does"),
+            }
+        }
+        let name = match ServerName::try_from(host.to_owned()) {
+            Ok(name) => name,
+            Err(_) if self.mode < Mode::VerifyFull => socket.peer_addr()?.ip().into(),
+            Err(_) => return refused("its name cannot be checked against a certificate"),
+        };
+        let connecting = TlsConnector::from(self.config.load_full()).connect(name, socket);
+        let stream = connecting.await.map_err(|error| UpstreamError::Tls(super::verifier::in_words(&error)))?;
+        let session = stream.get_ref().1;
+        if self.is_direct && session.alpn_protocol() != Some(PROTOCOL_NAME) {
+            return refused("it took direct TLS without ALPN, so it may not be PostgreSQL");
+        }
+        let own = session.peer_certificates().and_then(<[_]>::first);
+        let encrypted = Encrypted { binding_hash: own.and_then(|it| certificate::binding_hash(it)) };
+        Ok((Box::new(stream), Some(encrypted)))
     }
 }
 
-#[derive(Debug)]
-struct Verifier {
-    mode: Mode,
-    roots: RootCertStore,
-    trusted: Vec<CertificateDer<'static>>,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        own: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        // libpq also accepts a self-signed certificate that is itself the root file.
-        if self.mode >= Mode::VerifyCa && !self.trusted.iter().any(|it| it == own) {
-            client::verify_server_cert_signed_by_trust_anchor(
-                &ParsedCertificate::try_from(own)?,
-                &self.roots,
-                chain,
-                now,
-                self.algorithms.all,
-            )?;
-        }
-        if self.mode == Mode::VerifyFull {
-            client::verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        own: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, own, signed, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        own: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, own, signed, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
+impl Recipe {
+    fn build(&self, mode: Mode) -> Result<ClientConfig, String> {
+        let trusted = match &self.roots {
+            _ if mode < Mode::VerifyCa => Vec::new(),
+            Some(file) => certificate::read_chain(file)?,
+            None => rustls_native_certs::load_native_certs().certs,
+        };
+        let builder = ClientConfig::builder_with_provider(crate::wire::crypto_provider())
+            .with_protocol_versions(&self.versions)
+            .map_err(|_| "ssl_min_protocol_version is above ssl_max_protocol_version")?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier::new(mode, trusted)));
+        let mut config = match &self.certificate_and_key {
+            Some((chain, key)) => {
+                builder.with_client_cert_resolver(certificate::identity(certificate::read_chain(chain)?, key)?)
+            }
+            None => builder.with_no_client_auth(),
+        };
+        (config.alpn_protocols, config.enable_sni) = (vec![PROTOCOL_NAME.to_vec()], self.sends_name);
+        Ok(config)
     }
 }

@@ -1,6 +1,7 @@
 //! The frames of PostgreSQL's protocol. Rows and values are never decoded.
 
 pub mod backend;
+pub mod certificate;
 mod encoding;
 pub mod frontend;
 mod stream;

@@ -6,7 +6,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::HEADER_BYTES;
 
@@ -61,6 +61,15 @@ impl Connection {
     /// Cancel safe.
     pub async fn write(&mut self, output: &mut BytesMut) -> io::Result<()> {
         poll_fn(|context| self.poll_write(context, output)).await
+    }
+
+    /// Sends the last words, and over TLS the notice without which libpq reports an "unexpected eof".
+    pub async fn close(&mut self, output: &mut BytesMut) {
+        let closing = async {
+            self.write(output).await?;
+            self.stream.shutdown().await
+        };
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(1), closing).await;
     }
 
     /// Cancel safe.

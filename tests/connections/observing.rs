@@ -161,7 +161,10 @@ fn a_rollback_is_accepted_while_the_audit_log_cannot_be_written() {
     std::os::unix::fs::symlink("/dev/full", &log).unwrap();
     proxy.reload(POLICY);
     eventually("statements were refused", || alice.ask("SELECT") == "58030");
-    assert_eq!(["COMMIT", "ROLLBACK; SELECT", "ROLLBACK TO a"].map(|it| alice.ask(it)), ["58030", "58030", ""]);
+    assert_eq!(
+        ["ROLLBACK TO a", "ROLLBACK; SELECT", "ROLLBACK TO a", "COMMIT"].map(|it| alice.ask(it)),
+        ["", "58030", "", "58030"]
+    );
     assert_eq!(alice.extended("/* pool */ rollback", &[]).ok().tags, ["ROLLBACK"]);
     // Bob gets the only server connection.
     assert_eq!([bob.ask("ABORT"), bob.ask("SELECT")], ["", "58030"]);

@@ -84,3 +84,18 @@ fn statements_are_refused_while_the_schema_cannot_be_followed() {
     direct.run(&format!("ALTER DATABASE {name} ALLOW_CONNECTIONS true"));
     eventually("they ran again", || alice.ask(IDS) == "1;3");
 }
+
+#[test]
+fn a_reload_while_the_database_is_down_stays_pending_and_takes_effect() {
+    let postgres = crate::support::Postgres::start().unwrap();
+    let database = Database::on(&postgres, super::SCHEMA);
+    let proxy = Proxy::start(&database, POLICY, &["--http", "127.0.0.1:0"]);
+    postgres.control("stop").unwrap();
+    proxy.reload(&POLICY.replace("  bob:", "  robert:"));
+    // A later one that is broken does not displace it.
+    proxy.reload(&POLICY.replace("owner = :user", "ownr = :user"));
+    assert!(proxy.get("/readyz").1.contains("\"reload_pending\":true") && proxy.log().contains("pending"));
+    postgres.control("start").unwrap();
+    eventually("it took effect", || proxy.get("/metrics").1.contains("rowgate_reload_pending 0"));
+    assert!(proxy.try_connect("bob", &[]).is_err() && proxy.try_connect("robert", &[]).is_ok());
+}

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use nix::sys::signal::Signal;
 
 use super::{IDS, POLICY, SCHEMA, is_running};
-use crate::support::client::query;
+use crate::support::client::{query, sized};
 use crate::support::{
     Client, Daemon, Database, PASSWORD, Postgres, Proxy, code_blocks, eventually, finished, free_port,
 };
@@ -54,7 +54,7 @@ impl Balanced {
     }
 }
 
-fn replica_of(primary: &Postgres) -> Postgres {
+pub fn replica_of(primary: &Postgres) -> Postgres {
     let mut replica = Postgres::start().unwrap();
     replica.control("stop").unwrap();
     std::fs::remove_dir_all(replica.folder.path().join("data")).unwrap();
@@ -165,4 +165,39 @@ fn killing_an_instance_under_load_loses_no_acknowledged_write() {
     let stored =
         database.connect().run(&format!("SELECT count(*) FROM notes WHERE id IN ({})", acknowledged.join(", ")));
     assert_eq!(stored, acknowledged.len().to_string());
+}
+
+#[test]
+fn the_proxy_protocol_gives_the_clients_address() {
+    let database = Database::new(SCHEMA);
+    let addresses = [0, 1].map(|_| format!("127.0.0.1:{}", free_port()));
+    let [proxy, peer] = addresses.each_ref().map(|own| {
+        Proxy::start(&database, POLICY, &["--proxy-protocol", "--listen", own, "--peer", &addresses.join(",")])
+    });
+    let log_in = |header: &[u8], password| {
+        let mut client = Client::open(proxy.port);
+        header.chunks(7).for_each(|piece| client.send(&[piece.to_vec()]));
+        client.log_in(3 << 16, password, &[("user", "bob"), ("database", &database.name)]).ok()
+    };
+    let first = b"PROXY TCP6 2001:db8::7 2001:db8::1 4711 5432\r\n";
+    let second = b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x07\xc0\0\x02\x01\x12\x67\x15\x38";
+    assert!([&first[..], second, b""].iter().all(|header| log_in(header, "wrong").is_none()));
+    let log = proxy.log();
+    assert!(["[2001:db8::7]:4711", "192.0.2.7:4711", "no PROXY header"].iter().all(|it| log.contains(it)), "{log}");
+    let mut bob = log_in(second, PASSWORD).unwrap();
+    bob.send(&[query("SELECT pg_sleep(60)")]);
+    eventually("it slept", || is_running(&database, "pg_sleep"));
+    Client::open(peer.port)
+        .batch(&[first.to_vec(), sized(&[&80_877_102_u32.to_be_bytes(), &bob.cancel_key[..]].concat())]);
+    assert_eq!(bob.until("Z").brief(), "57014");
+
+    let port = free_port();
+    let settings = format!(
+        "listen rowgate\n mode tcp\n bind 127.0.0.1:{port}\n server one {} check send-proxy-v2\n",
+        addresses[0]
+    );
+    let file = format!("haproxy{port}.cfg");
+    let _haproxy = Daemon::start(database.postgres, "haproxy", &["-db", "-f", &file], &[(&file, settings)], port);
+    let mut alice = Client::connect(port, PASSWORD, &[("user", "alice"), ("database", &database.name)]).unwrap();
+    assert_eq!(alice.ask(IDS), "1;3");
 }

@@ -90,3 +90,16 @@ fn direct_tls_takes_only_a_client_that_names_the_protocol() {
     };
     assert_eq!([&["-alpn", "postgresql"], &["-alpn", "h2"], &[][..]].map(is_challenged), [true, false, false]);
 }
+
+#[test]
+fn a_cancel_request_over_tls_ends_with_a_clean_close() {
+    let (database, folder) = (Database::new(SCHEMA), tempfile::tempdir().unwrap());
+    let [_, certificate, key] = certificate(folder.path(), "proxy");
+    let proxy = Proxy::start(&database, POLICY, &["--tls-cert", &certificate, "--tls-key", &key]);
+    let request = folder.path().join("request");
+    std::fs::write(&request, b"\0\0\0\x10\x04\xd2\x16\x2e\0\0\0\x01\0\0\0\x01").unwrap();
+    let mut client = Command::new("openssl");
+    client.args(["s_client", "-ign_eof", "-starttls", "postgres", "-connect", &format!("127.0.0.1:{}", proxy.port)]);
+    let said = finished(client.stdin(std::fs::File::open(&request).unwrap())).1;
+    assert!(said.contains("\nclosed\n") && !said.contains("unexpected eof"), "{said}");
+}

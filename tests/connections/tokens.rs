@@ -54,6 +54,19 @@ fn policy(keys: &str) -> String {
     )
 }
 
+/// The policy's key for a URL, and the text that is served there.
+fn issuer() -> (String, Arc<Mutex<String>>) {
+    let (issuer, served) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(String::new())));
+    let (url, body) = (format!("jwks_url: 'http://{}/keys'", issuer.local_addr().unwrap()), Arc::clone(&served));
+    std::thread::spawn(move || {
+        for mut request in issuer.incoming().flatten() {
+            BufReader::new(&request).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).count();
+            write!(request, "HTTP/1.0 200 OK\r\n\r\n{}", body.lock().unwrap()).unwrap();
+        }
+    });
+    (url, served)
+}
+
 fn with_token(token: &str) -> String {
     format!("SET LOCAL rowgate.token = '{token}'; {IDS}")
 }
@@ -107,14 +120,7 @@ fn a_token_names_the_end_user_until_it_expires() {
 fn keys_rotate_in_a_file_and_at_a_url() {
     let (database, old, new) =
         (Database::new(SCHEMA), Key::generate(Algorithm::RS256, "old"), Key::generate(Algorithm::ES256, "new"));
-    let (issuer, served) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(String::new())));
-    let (url, body) = (format!("jwks_url: 'http://{}/keys'", issuer.local_addr().unwrap()), Arc::clone(&served));
-    std::thread::spawn(move || {
-        for mut request in issuer.incoming().flatten() {
-            BufReader::new(&request).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).count();
-            write!(request, "HTTP/1.0 200 OK\r\n\r\n{}", body.lock().unwrap()).unwrap();
-        }
-    });
+    let (url, served) = issuer();
     for source in ["jwks_file: keys.json", &url] {
         *served.lock().unwrap() = old.published();
         let proxy = Proxy::with_files(
@@ -191,4 +197,20 @@ fn a_token_is_a_password_over_tls_only() {
     for (_, output) in [attempt(&token, "disable"), attempt("wrong", "require")] {
         assert!(output.contains("password authentication failed"), "{output}");
     }
+}
+
+#[test]
+fn a_reload_while_the_issuer_is_down_stays_pending_and_the_instance_ready() {
+    let (database, key) = (Database::new(SCHEMA), Key::generate(Algorithm::ES256, "only"));
+    let (url, served) = issuer();
+    *served.lock().unwrap() = key.published();
+    let proxy = Proxy::start(&database, &policy(&url), &["--http", "127.0.0.1:0"]);
+    served.lock().unwrap().clear();
+    proxy.reload(&policy(&url).replace("  bob:", "  robert:"));
+    let (status, body) = proxy.get("/readyz");
+    assert!(status == 200 && body.contains("\"reload_pending\":true"), "{body}");
+    assert!(proxy.get("/metrics").1.contains("rowgate_reload_pending 1") && proxy.try_connect("bob", &[]).is_ok());
+    *served.lock().unwrap() = key.published();
+    eventually("the user was gone", || proxy.try_connect("robert", &[]).is_ok());
+    eventually("nothing was pending", || proxy.get("/readyz").1.contains("\"reload_pending\":false"));
 }

@@ -1,4 +1,4 @@
-mod postgres;
+pub mod postgres;
 
 use std::process::ExitCode;
 

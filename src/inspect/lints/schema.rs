@@ -18,7 +18,7 @@ impl Linter<'_> {
         self.unchecked_functions(rules, holders);
         self.account(rules, &granted);
         self.exposure(rules, &granted);
-        for relation in rules.catalog.snapshot.relations.iter().filter(|it| holds_rows(it)) {
+        for relation in rules.catalog.relations().filter(|it| holds_rows(it)) {
             self.triggers(rules, relation, &reached);
             self.cascades(rules, relation, &reached, holders);
         }
@@ -101,9 +101,7 @@ impl Linter<'_> {
             );
         }
         let is_drawn_from = |it: &&Relation| it.owners.iter().any(|owner| allows(granted, *owner, Operation::Insert));
-        for sequence in
-            rules.catalog.snapshot.relations.iter().filter(|it| !it.account_lacks.is_empty()).filter(is_drawn_from)
-        {
+        for sequence in rules.catalog.relations().filter(|it| !it.account_lacks.is_empty()).filter(is_drawn_from) {
             let message = format!("inserts need {}, which the upstream account may not use", sequence.describe());
             let help = format!("GRANT USAGE ON SEQUENCE {} TO {};", sequence.name.to_sql(), quote_name(account));
             self.warn(Lint::UpstreamLacksPrivilege, &sequence.name, None, message, help);
@@ -159,14 +157,13 @@ pub(super) fn granted_to_anyone(rules: &Rules, holders: &[Holder]) -> HashMap<Oi
         let entries = rules.tables_of(relation).into_iter();
         entries.fold(Rights::NONE, |all, (id, it)| all | it.unchecked | by_table.get(&id).copied().unwrap_or_default())
     };
-    rules.catalog.snapshot.relations.iter().map(|it| (it.oid, rights(it))).collect()
+    rules.catalog.relations().map(|it| (it.oid, rights(it))).collect()
 }
 
 /// A cascade can set off triggers and further cascades.
 fn with_cascades(rules: &Rules, mut reached: HashMap<Oid, Rights>) -> HashMap<Oid, Rights> {
     loop {
-        let keys =
-            rules.catalog.snapshot.relations.iter().flat_map(|it| it.foreign_keys.iter().map(move |key| (it.oid, key)));
+        let keys = rules.catalog.relations().flat_map(|it| it.foreign_keys.iter().map(move |key| (it.oid, key)));
         let passed_on =
             keys.flat_map(|(child, key)| operations(&key.cascades).map(move |it| (child, key.references, it)));
         let new: Vec<_> = passed_on

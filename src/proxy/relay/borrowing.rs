@@ -12,26 +12,69 @@ use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::proxy::clients::Signal;
 use crate::proxy::session::{DATE_STYLE, Session};
 use crate::rewrite::housekeeping;
-use crate::upstream::{Server, ServerPool, ServerState, UpstreamError};
+use crate::upstream::{PROMPT, Server, ServerPool, ServerState, UpstreamError};
 use crate::wire::Fields;
 use crate::wire::backend::Report;
 
 impl Relay<'_> {
     /// An idle server reports changed parameters only with its next answer, which `must_answer` brings about.
     pub(super) async fn attach(&mut self, session: &mut Session, must_answer: bool) -> SqlResult<()> {
-        let mut server = self.wait_for_server(session).await?;
-        let mut state = server.state.take().unwrap_or_default();
-        let version = self.proxy.rules.load().policy_version;
-        if must_answer || state.defined_for != Some(version) || state.settings != *session.setting_values() {
-            let outcome = Box::pin(self.configure(&mut server, &mut state, session)).await?;
-            if let Err(error) = outcome {
-                server.state = Some(state);
-                return Err(error);
+        // Nothing of the client's has been sent yet, so a connection that proves unfit can be swapped for another.
+        for tries_left in [1, 0] {
+            let mut server = self.wait_for_server(session).await?;
+            let mut state = server.state.take().unwrap_or_default();
+            let version = self.proxy.rules.load().policy_version;
+            if must_answer || state.defined_for != Some(version) || state.settings != *session.setting_values() {
+                match Box::pin(self.configure(&mut server, &mut state, session)).await {
+                    Ok(Ok(())) if server.fits(&state, &state.settings) => state.defined_for = Some(version),
+                    Ok(Err(refusal)) => {
+                        server.put_back(Some(state));
+                        return Err(refusal);
+                    }
+                    Err(error) if tries_left == 0 => return Err(unreachable_server(error)),
+                    _ => {
+                        ServerPool::discard(server);
+                        self.proxy.servers.doubt_connections();
+                        continue;
+                    }
+                }
             }
-            state.defined_for = Some(version);
+            session.report(&mut state.parameters);
+            (self.server, session.server) = (Some(server), Some(state));
+            return Ok(());
         }
-        session.report(&mut state.parameters);
-        (self.server, session.server) = (Some(server), Some(state));
+        Err(unreachable_server(UpstreamError::Refused("no server fits target_session_attrs".to_owned())))
+    }
+
+    /// For a connection that the client keeps between transactions.
+    pub(super) fn has_doubtful_server(&mut self, session: &Session) -> bool {
+        let Some((server, state)) = self.server.as_mut().zip(session.server.as_ref()) else { return false };
+        self.proxy.servers.take_doubt(server) || !server.fits(state, session.setting_values())
+    }
+
+    /// Lets go of it if it is silent or no longer fits. The client's settings and statements follow it to the next one.
+    pub(super) async fn recheck_server(&mut self, session: &mut Session) -> SqlResult<()> {
+        let (is_pinned, settings) = (session.pinned_by().is_some(), Arc::clone(session.setting_values()));
+        let Some((server, state)) = self.server.as_mut().zip(session.server.as_mut()) else { return Ok(()) };
+        // Asking would swallow a listener's notifications. The watchdog finds out if a pinned one is silent.
+        let answers =
+            is_pinned || matches!(timeout(PROMPT, server.run(state, &housekeeping::nothing())).await, Ok(Ok(Ok(()))));
+        if answers && server.fits(state, &settings) {
+            let mut parameters = Arc::clone(&state.parameters);
+            session.report(&mut parameters);
+        } else if is_pinned {
+            return Err(SqlError::new(
+                sqlstate::CONNECTION_FAILURE,
+                "the database no longer fits target_session_attrs",
+            ));
+        } else {
+            tracing::info!(
+                client = self.registration.id,
+                "its server connection is silent or no longer fits; taking another"
+            );
+            self.discard_server();
+            session.detach();
+        }
         Ok(())
     }
 
@@ -56,9 +99,13 @@ impl Relay<'_> {
                 Ok(Ok(server)) => return server.map_err(unreachable_server),
                 Ok(Err(_)) => {
                     tracing::warn!(client = self.registration.id, "no server connection became free in time");
+                    let pool = self.proxy.servers.status();
                     let message = format!(
-                        "timed out after {:?} waiting for a server connection: all {} in the pool are in use",
-                        options.pool_timeout, options.pool_size
+                        "timed out after {:?} waiting for a server connection: {} of the pool's {} are in use{}",
+                        options.pool_timeout,
+                        pool.size,
+                        pool.max_size,
+                        if pool.size < pool.max_size { ", and the database gives no more" } else { "" }
                     );
                     return Err(SqlError::new(sqlstate::TOO_MANY_CONNECTIONS, message)
                         .with_hint("Raise --pool-size, or use --pool-mode transaction."));
@@ -75,7 +122,7 @@ impl Relay<'_> {
         server: &mut Server,
         state: &mut ServerState,
         session: &mut Session,
-    ) -> SqlResult<SqlResult<()>> {
+    ) -> Result<SqlResult<()>, UpstreamError> {
         let (rules, wanted) = (self.proxy.rules.load_full(), Arc::clone(session.setting_values()));
         // SHOW fails on a setting that has never been set.
         let undefined = setting_names(&rules.policy).filter(|_| state.defined_for != Some(rules.policy_version));
@@ -93,10 +140,10 @@ impl Relay<'_> {
             .filter(|(name, value)| state.settings.get(*name) != Some(value))
             .map(|(name, value)| (name.as_str(), Some(value.as_str()), false));
         let sql = housekeeping::configure(stale.chain(fresh));
-        let outcome = timeout(ERRAND_TIMEOUT, server.run(state, &sql))
+        let outcome = timeout(ERRAND_TIMEOUT / 2, server.run(state, &sql))
             .await
             .unwrap_or_else(|_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into()));
-        let Err(body) = outcome.map_err(unreachable_server)? else {
+        let Err(body) = outcome? else {
             state.settings = wanted;
             return Ok(Ok(()));
         };
@@ -117,7 +164,7 @@ impl Relay<'_> {
 
     pub(super) fn release(&mut self, session: &mut Session) {
         if let Some(mut server) = self.server.take() {
-            server.state = session.detach();
+            server.put_back(session.detach());
         }
     }
 
@@ -134,7 +181,7 @@ impl Relay<'_> {
                 return ServerPool::discard(server);
             }
         }
-        server.state = Some(Box::new(ServerState { parameters: state.parameters, ..ServerState::default() }));
+        server.put_back(Some(Box::new(ServerState { parameters: state.parameters, ..ServerState::default() })));
     }
 }
 

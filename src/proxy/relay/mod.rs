@@ -11,16 +11,16 @@ use bytes::BufMut;
 use tokio::time::timeout;
 
 use super::clients::{Registration, Signal};
-use super::constructs::{Computed, ConstructKey};
 use super::session::{HIGH_WATER, Session, Wait};
 use super::{PoolMode, Proxy};
-use crate::access::Access;
 use crate::error::{SqlError, SqlResult, sqlstate};
-use crate::upstream::{Server, SettingValues};
+use crate::upstream::{Server, ServerPool, SettingValues};
 use crate::wire::{Connection, backend, put_message};
 
 /// For the proxy's own errands, none of which should take long.
 const ERRAND_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often a statement that waits for a locked definition has it tried again.
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Drivers choose a host by what they are told at login, such as whether it is read-only.
 const GREETING_LIFETIME: Duration = Duration::from_secs(1);
 
@@ -109,7 +109,7 @@ impl<'a> Relay<'a> {
             // A waiting statement need not fail if the database is back before the next poll.
             let is_held_up = self.proxy.catalog_is_stale() && !self.client.input.is_empty();
             if std::mem::take(&mut session.needs_catalog) || is_held_up {
-                Box::pin(self.proxy.follow_catalog()).await;
+                Box::pin(Arc::clone(&session.proxy).follow_catalog()).await;
             }
             // What was just fetched is for a message that is still waiting.
             let is_idle = !std::mem::take(&mut has_fetched) && !session.is_busy() && !session.is_in_transaction();
@@ -120,6 +120,9 @@ impl<'a> Relay<'a> {
                 ));
             } else if is_idle && self.server.is_some() && self.proxy.options.pool_mode == PoolMode::Transaction {
                 self.give_back(session).await;
+            }
+            if is_idle && !self.client.input.is_empty() && self.has_doubtful_server(session) {
+                Box::pin(self.recheck_server(session)).await?;
             }
             let wants_input = match waiting.take().map_or_else(|| session.client_bytes(&mut self.client.input), Ok)? {
                 wait @ (Wait::Thread | Wait::Nothing) => return Ok(wait),
@@ -133,7 +136,9 @@ impl<'a> Relay<'a> {
                     continue;
                 }
             };
-            match poll_fn(|context| self.poll(context, session, wants_input)).await {
+            let event = poll_fn(|context| self.poll(context, session, wants_input)).await;
+            self.server.iter().for_each(|it| ServerPool::note_waiting(it, false));
+            match event {
                 Event::Progress => {}
                 Event::Signal(signal) => Box::pin(self.heed(session, signal)).await?,
                 Event::ClientGone => return Ok(Wait::Nothing),
@@ -147,11 +152,13 @@ impl<'a> Relay<'a> {
 
     fn poll(&mut self, context: &mut Context<'_>, session: &mut Session, wants_input: bool) -> Poll<Event> {
         let was_full = session.to_server.len() >= HIGH_WATER || session.to_client.len() >= HIGH_WATER;
-        if let Some(server) = &mut self.server
-            && let Poll::Ready(Err(_)) = server.connection.poll_write(context, &mut session.to_server)
-        {
-            // The server may have said why it left.
-            session.to_server.clear();
+        if let Some(server) = &mut self.server {
+            let unsent = session.to_server.len();
+            if let Poll::Ready(Err(_)) = server.connection.poll_write(context, &mut session.to_server) {
+                // The server may have said why it left.
+                session.to_server.clear();
+            }
+            self.proxy.servers.note_traffic(server, unsent - session.to_server.len(), session.is_busy());
         }
         if let Poll::Ready(Err(_)) = self.client.poll_write(context, &mut session.to_client) {
             return Poll::Ready(Event::ClientGone);
@@ -175,6 +182,8 @@ impl<'a> Relay<'a> {
             self.client.rest();
             [&mut session.to_client, &mut session.to_server].into_iter().for_each(Connection::shrink);
         }
+        let is_waiting = session.is_owed_an_answer() && session.to_client.len() < HIGH_WATER;
+        self.server.iter().for_each(|it| ServerPool::note_waiting(it, is_waiting));
         if has_moved { Poll::Ready(Event::Progress) } else { Poll::Pending }
     }
 
@@ -204,25 +213,35 @@ impl<'a> Relay<'a> {
                 session.fetched.token_keys = true;
             }
             Wait::Construct(key, access) => {
-                let computed = Box::pin(self.await_construct(session, &key, access)).await;
-                session.fetched.constructs.push((*key, computed));
+                let computing = Arc::clone(&session.proxy).compute_construct((*key).clone(), access);
+                let computed = Box::pin(self.unless_canceled(session, computing)).await;
+                session.fetched.constructs.push((*key, computed.flatten()));
+            }
+            Wait::Catalog => {
+                let (proxy, is_first) = (Arc::clone(&session.proxy), session.fetched.catalog_since.is_none());
+                session.fetched.catalog_since.get_or_insert_with(Instant::now);
+                let looking = async move {
+                    if !is_first {
+                        tokio::time::sleep(LOCK_POLL_INTERVAL).await;
+                    }
+                    proxy.follow_catalog().await;
+                };
+                session.fetched.failure = Box::pin(self.unless_canceled(session, looking)).await.err();
             }
             _ => {}
         }
     }
 
-    async fn await_construct(
-        &mut self,
-        session: &mut Session,
-        key: &ConstructKey,
-        access: Arc<Access>,
-    ) -> SqlResult<Arc<Computed>> {
-        let mut computing = std::pin::pin!(Arc::clone(&session.proxy).compute_construct(key.clone(), access));
+    /// `work` must be cancel safe.
+    async fn unless_canceled<T>(&mut self, session: &mut Session, work: impl Future<Output = T>) -> SqlResult<T> {
+        let mut work = std::pin::pin!(work);
         loop {
             tokio::select! {
-                computed = &mut computing => return computed,
+                done = &mut work => return Ok(done),
+                // Earlier answers do not wait.
+                Ok(()) = self.client.write(&mut session.to_client), if !session.to_client.is_empty() => {}
                 Some(signal) = self.registration.signals.recv() => match signal {
-                    Signal::Cancel(_until_sent) if session.awaits_replies() => self.cancel().await,
+                    Signal::Cancel(_until_sent) if session.is_owed_an_answer() => self.cancel().await,
                     Signal::Cancel(_) => return Err(canceled()),
                     signal => self.is_stopping |= matches!(signal, Signal::Shutdown),
                 },
@@ -245,7 +264,7 @@ impl<'a> Relay<'a> {
             self.discard_server();
         }
         self.clean_and_release(session).await;
-        let _ = timeout(Duration::from_secs(1), self.client.write(&mut session.to_client)).await;
+        self.client.close(&mut session.to_client).await;
     }
 }
 

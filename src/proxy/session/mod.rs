@@ -3,6 +3,7 @@
 //! A statement changes the client's state as soon as it is sent. If it fails, the server skips the rest of its
 //! batch, and the changes are undone. So no batch starts while an earlier one may still be undone.
 
+mod catalog_wait;
 mod copy;
 mod date_style;
 mod effects;
@@ -57,6 +58,8 @@ pub enum Wait {
     /// Call again from a thread that may block.
     Thread,
     TokenKeys,
+    /// The statement may need what the catalog does not have yet.
+    Catalog,
     Construct(Box<ConstructKey>, Arc<Access>),
     /// The client has said goodbye.
     Nothing,
@@ -83,6 +86,8 @@ pub struct Fetched {
     pub may_block: bool,
     haste: Haste,
     pub token_keys: bool,
+    /// When the catalog was first looked at again.
+    pub catalog_since: Option<std::time::Instant>,
     pub constructs: Vec<(ConstructKey, SqlResult<Arc<Computed>>)>,
     /// The message is to fail with this, since it got no server connection.
     pub failure: Option<SqlError>,
@@ -129,7 +134,7 @@ pub struct Session {
     client_rest: (usize, bool),
     server_rest: usize,
     changed_schema: bool,
-    /// A sysadmin's DDL has been committed. The client's answer waits until the catalog is read again.
+    /// DDL has been committed. The client's answer waits until the catalog is read again.
     pub needs_catalog: bool,
 }
 
@@ -205,6 +210,11 @@ impl Session {
 
     pub fn awaits_replies(&self) -> bool {
         !self.replies.is_empty()
+    }
+
+    /// The server has all that it needs for an answer, and none has come.
+    pub fn is_owed_an_answer(&self) -> bool {
+        self.batches_in_flight > 0 && !(self.copy.is_receiving && self.to_server.is_empty())
     }
 
     pub fn is_in_transaction(&self) -> bool {

@@ -71,6 +71,8 @@ impl Session {
             self.check_owner(name, &standing.access)?;
             self.check_utility(&portal, &standing)?;
         }
+        let view_check = bound.plan.findings.view_check.as_ref().filter(|_| portal.changes.is_some());
+        let view_check = view_check.map(|sql| standing.encoding.encode(sql)).transpose()?;
         let mut undo =
             portal.changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))?;
         self.portals.get_mut(name).into_iter().for_each(|it| it.changes = None);
@@ -79,6 +81,10 @@ impl Session {
             undo.push(Undo::Portal(name.to_vec(), Some(portal)));
         }
         let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &standing) };
+        if let Some(sql) = view_check {
+            let replies = write_step(&mut self.to_server, &sql, &reply, Shown::Nothing);
+            self.replies.extend(replies);
+        }
         if let Some((before, after)) = bound.steps.split_first() {
             self.stage_copy(before, after, &reply, standing.encoding)?;
             reply.shown = Shown::HoldingTag;

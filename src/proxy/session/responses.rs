@@ -209,6 +209,8 @@ impl Session {
             let outcome = if own.is_some() { Outcome::Refused } else { Outcome::Error };
             self.record(reply, outcome, &Ending { sqlstate: Some(&code), refusal: own.as_ref(), rows: None });
         }
+        // A view has been redefined. The client's next try is to meet the new definition.
+        self.needs_catalog |= own.as_ref().is_some_and(|it| it.code == sqlstate::SERIALIZATION_FAILURE);
         match own {
             Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
             None => reports::for_client(report, culprit, encoding).write(&mut self.to_client, b'E'),

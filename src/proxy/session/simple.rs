@@ -62,6 +62,7 @@ impl Session {
                 (drop?, Shown::HeldTag),
             ];
         }
+        steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
         let subject = self.subject(&standing, Some(statement), Some(&plan.findings));
         let mut undo = self.apply(plan, &changes, &standing)?;
         for (step, shown) in steps {

@@ -65,8 +65,7 @@ impl<'a> Walker<'a> {
             Facts { varies: Varies::PerCall, ..Facts::of(Type::Known(oids::RECORD), [self.expression(argument)?]) };
         let is_readable =
             |it: &&Relation| it.kind == RelationKind::Sequence && self.access.rights(it).allows(Operation::Select);
-        let readable: Vec<String> =
-            self.catalog.snapshot.relations.iter().filter(is_readable).map(|it| it.oid.to_string()).collect();
+        let readable: Vec<String> = self.catalog.relations().filter(is_readable).map(|it| it.oid.to_string()).collect();
         let list = format!("('{{{}}}'::pg_catalog.regclass[])", readable.join(","));
         let asked = self.snippets.print_expression(std::mem::take(argument))?;
         *argument =

@@ -69,8 +69,7 @@ impl<'a> Walker<'a> {
     fn omitted_columns(&self) -> Vec<(&'a Relation, Vec<String>)> {
         let omits =
             |relation: &Relation| self.access.rules.tables_of(relation).iter().any(|(_, table)| table.can_omit());
-        let candidates =
-            self.catalog.snapshot.relations.iter().filter(|it| self.catalog.sources(it).into_iter().any(omits));
+        let candidates = self.catalog.relations().filter(|it| self.catalog.sources(it).into_iter().any(omits));
         let omitted = candidates.filter_map(|relation| {
             let access = self.access.table(relation).ok()?;
             let mut scratch = Walker::new(self.rewriter, self.request, self.prefix, Needs::default());

@@ -76,6 +76,9 @@ impl<'a> Walker<'a> {
             Some(view) if relation.kind == RelationKind::View => self.view(relation, view)?,
             _ => self.access.check_materialized(relation, &access).map(|()| (None, own_columns(relation)))?,
         };
+        if expansion.is_none() {
+            self.note_left_to_server(relation);
+        }
         if expansion.is_none() && access.restrictions(operations).is_empty() && !access.hides_fields() {
             return Ok(Item {
                 relation: Some(relation),
@@ -90,6 +93,11 @@ impl<'a> Walker<'a> {
         }
         let alias = table.alias.take();
         self.subquery_for_table(node, alias, Restricted { relation, access: &access, operations, expansion, columns })
+    }
+
+    /// The output names the relation. If it is a view, the server takes whatever definition that has by then.
+    pub fn note_left_to_server(&mut self, relation: &Relation) {
+        self.findings.named_views.extend(relation.view.as_ref().map(|_| relation.oid));
     }
 
     fn staged_columns(&self, table: &pb::RangeVar) -> Option<Vec<Column>> {
@@ -123,6 +131,11 @@ impl<'a> Walker<'a> {
     /// The view's columns, and its definition with the policies in it if any apply.
     pub fn view(&mut self, relation: &Relation, view: &View) -> SqlResult<(Option<Node>, Vec<Column>)> {
         let (sources, level) = (self.sources.len(), self.level_number());
+        // Only to find out what a statement uses.
+        if relation.unread.is_some() && self.access.is_sysadmin() {
+            return Ok((None, own_columns(relation)));
+        }
+        relation.check_is_read()?;
         if self.author == Author::Client {
             self.named_view = Some(relation.oid);
         }

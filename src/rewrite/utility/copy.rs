@@ -147,6 +147,7 @@ impl<'a> Walker<'a> {
             walker.statement(&mut tree)?;
             Ok((walker.needs, (tree, walker.snippets, walker.findings)))
         })?;
+        self.findings.named_views.extend(findings.named_views);
         (self.findings.checks, self.findings.policies) = (findings.checks, findings.policies);
         Template::new(&snippets.print(tree)?)
     }

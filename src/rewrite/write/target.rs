@@ -85,7 +85,11 @@ impl<'a> Walker<'a> {
         let table = table.get_or_insert_default();
         let named = self.qualify(table)?;
         operations.iter().try_for_each(|operation| self.require(named, *operation))?;
+        if !self.access.is_sysadmin() {
+            self.catalog.sources(named).into_iter().try_for_each(Relation::check_is_read)?;
+        }
         let (views, relation) = self.table_under_views(named)?;
+        self.note_left_to_server(relation);
         self.named_view = Some(named.oid);
         let access = self.access.table_under(relation, self.named_view)?;
         let reach = self.restricted_by(relation, &access.restrictions(reach));

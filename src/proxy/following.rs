@@ -1,0 +1,174 @@
+//! Keeps the rules' catalog equal to the database's, on a connection of its own.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout;
+
+use super::Proxy;
+use super::constructs::has_retyped_construct_input;
+use crate::access::Rules;
+use crate::catalog::{Catalog, CatalogError, Follower};
+use crate::loading::LoadError;
+use crate::upstream::{OwnConnection, OwnPool, PROMPT, Retirement, Role, UpstreamError};
+
+/// On a new connection, where no second try follows.
+const LONGEST_GLANCE: Duration = Duration::from_secs(15);
+const LONGEST_READ: Duration = Duration::from_secs(60);
+
+pub struct Following {
+    follower: Follower,
+    connection: Option<OwnConnection>,
+    retirement: Retirement,
+    last_began: Instant,
+}
+
+impl Following {
+    pub fn new(database: &OwnPool, retirement: Retirement) -> Self {
+        let follower = Follower::new(database.upstream().custom_settings());
+        Self { follower, connection: None, retirement, last_began: Instant::now() }
+    }
+
+    /// The connection that was kept may have died, gone silent or ceased to fit. Only a new one's failure counts.
+    pub async fn look(&mut self, database: &OwnPool) -> Result<Arc<Catalog>, LoadError> {
+        self.last_began = Instant::now();
+        match self.connection.take() {
+            Some(old) if self.retirement.is_due(OwnConnection::metrics(&old).age(), Duration::ZERO) => {
+                OwnPool::discard(old)
+            }
+            Some(kept) => match self.look_through(kept, database, PROMPT).await {
+                Ok(catalog) => return Ok(catalog),
+                Err(error) => {
+                    tracing::warn!(error = %with_causes(error), "reconnecting to follow the database's schema")
+                }
+            },
+            None => {}
+        }
+        self.follower.forget_connection();
+        self.look_through(database.get().await?, database, LONGEST_GLANCE).await
+    }
+
+    async fn look_through(
+        &mut self,
+        mut client: OwnConnection,
+        database: &OwnPool,
+        patience: Duration,
+    ) -> Result<Arc<Catalog>, LoadError> {
+        let Ok(glance) = timeout(patience, self.follower.glance(&client)).await else {
+            return Err(database.give_up_on(client).into());
+        };
+        let role = glance.map(|it| Role { is_standby: it.is_standby, is_read_only: it.is_read_only });
+        if role.as_ref().is_ok_and(|it| !database.upstream().accepts(*it)) {
+            database.start_afresh(client);
+            return Err(UpstreamError::Refused("the server no longer fits target_session_attrs".to_owned()).into());
+        }
+        let reading = async {
+            role?;
+            let catalog = self.follower.catch_up(&mut client).await?;
+            self.follower.keep_watch(&client).await?;
+            Ok::<_, CatalogError>(catalog)
+        };
+        match timeout(LONGEST_READ, reading).await {
+            Ok(Ok(catalog)) => {
+                self.connection = Some(client);
+                Ok(catalog)
+            }
+            Ok(Err(error)) => {
+                OwnPool::discard(client);
+                Err(error.into())
+            }
+            Err(_) => Err(database.give_up_on(client).into()),
+        }
+    }
+}
+
+pub fn with_causes(error: LoadError) -> String {
+    format!("{:#}", anyhow::Error::from(error))
+}
+
+fn move_to(rules: &mut Rules, catalog: &Arc<Catalog>) {
+    rules.catalog = Arc::clone(catalog);
+    if has_retyped_construct_input(rules) {
+        rules.cached_constructs = Arc::default();
+    }
+}
+
+impl Proxy {
+    /// Returns after a look that began no earlier than this call. Callers share looks. Cancel safe.
+    pub(super) async fn follow_catalog(self: Arc<Self>) {
+        let asked = Instant::now();
+        let looking = tokio::spawn(async move {
+            let mut following = self.following.lock().await;
+            if following.last_began < asked {
+                let _ = self.take_a_look(&mut following).await;
+            }
+        });
+        let _ = looking.await;
+    }
+
+    pub(super) async fn current_catalog(&self) -> Result<Arc<Catalog>, LoadError> {
+        self.take_a_look(&mut *self.following.lock().await).await
+    }
+
+    async fn take_a_look(&self, following: &mut Following) -> Result<Arc<Catalog>, LoadError> {
+        let found = following.look(&self.database).await;
+        if let Some(catalog) = found.as_ref().ok().filter(|it| !Arc::ptr_eq(it, &self.rules.load().catalog)) {
+            self.rules.rcu(|rules| rules.changed(|rules| move_to(rules, catalog)));
+            tracing::info!("the database's schema has changed");
+        }
+        match (self.catalog_is_stale.swap(found.is_err(), Ordering::Relaxed), &found) {
+            (false, Err(error)) => {
+                let cause = std::error::Error::source(error).map(|it| format!(": {it}")).unwrap_or_default();
+                tracing::error!(error = %format!("{error}{cause}"), "cannot follow the database's schema; refusing statements");
+            }
+            (true, Ok(_)) => tracing::info!("following the database's schema again"),
+            _ => {}
+        }
+        found
+    }
+
+    /// The catalog may have moved on while the new rules were loaded. It must never go back.
+    pub(super) fn install(&self, new: &Rules) {
+        self.rules.rcu(|old| new.changed(|rules| move_to(rules, &old.catalog)));
+    }
+
+    pub(super) fn catalog_is_stale(&self) -> bool {
+        self.catalog_is_stale.load(Ordering::Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cli::demo::postgres::Postgres;
+    use crate::loading::read_catalog;
+    use crate::upstream::Upstream;
+
+    #[tokio::test]
+    async fn after_each_migration_the_followed_catalog_is_what_a_full_read_gives() {
+        let postgres = Postgres::start().unwrap();
+        let database = OwnPool::new(Arc::new(Upstream::parse(&postgres.url("postgres")).unwrap())).unwrap();
+        let (migrator, mut following) =
+            (database.get().await.unwrap(), Following::new(&database, Retirement::default()));
+        let tables =
+            "CREATE TABLE notes (id int, body text); CREATE TABLE open (LIKE notes); CREATE TABLE still (id serial)";
+        migrator.batch_execute(tables).await.unwrap();
+        for step in include_str!("../../tests/cases/migrations.sql").lines().filter(|it| !it.starts_with("--")) {
+            // The second look finds nothing, so that the next relies on the watch and the small catalogs.
+            let before = following.look(&database).await.unwrap();
+            migrator.batch_execute("CREATE TEMPORARY TABLE passing (id serial); DROP TABLE passing").await.unwrap();
+            assert!(Arc::ptr_eq(&before, &following.look(&database).await.unwrap()), "before {step}");
+            migrator.batch_execute(&step.replace("pg_sleep", "abs")).await.unwrap();
+            let (followed, whole) = (following.look(&database).await.unwrap(), read_catalog(&database).await.unwrap());
+            assert!(!whole.awaits_lock() && whole.relations().all(|it| it.unread.is_none()), "{step}");
+            whole.relations().for_each(|it| assert_eq!(followed.relation(it.oid), Some(it), "{step}"));
+            whole.snapshot.functions.iter().for_each(|it| assert_eq!(followed.function(it.oid), Some(&**it), "{step}"));
+            assert!(followed.snapshot == whole.snapshot, "{step}");
+            if step.starts_with("ALTER TABLE") {
+                let [then, now] = [&before, &followed].map(|it| it.relation_in("public", "still").unwrap());
+                assert!(std::ptr::eq(then, now), "another table was read again after {step}");
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! When a refusal may only mean that Rowgate's catalog is behind the database's.
+
+use std::time::Duration;
+
+use super::{Session, Stop, Wait};
+use crate::error::{SqlError, sqlstate};
+use crate::policy::parse_duration;
+
+/// The server cannot see this wait. If the client's own transaction is what the migration waits for, only giving up ends it.
+const LONGEST_IN_TRANSACTION: Duration = Duration::from_secs(5);
+
+/// A migration that has just run may have made the table, column or function.
+const MAY_BE_OUTDATED: [&str; 4] = [
+    sqlstate::UNDEFINED_TABLE,
+    sqlstate::UNDEFINED_COLUMN,
+    sqlstate::UNDEFINED_FUNCTION,
+    sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+];
+
+impl Session {
+    pub(super) fn wait_or_refuse(&self, error: SqlError) -> Stop {
+        let waited = self.fetched.catalog_since.map(|it| it.elapsed());
+        match error.code {
+            // The lock may be this client's own, with its COMMIT on the way.
+            sqlstate::LOCK_NOT_AVAILABLE if self.batches_in_flight > 0 => Stop::Wait(Wait::Replies),
+            sqlstate::LOCK_NOT_AVAILABLE if waited.is_none_or(|it| it < self.longest_lock_wait()) => {
+                Stop::Wait(Wait::Catalog)
+            }
+            code if waited.is_none() && MAY_BE_OUTDATED.contains(&code) => Stop::Wait(Wait::Catalog),
+            _ => Stop::Refuse(error),
+        }
+    }
+
+    fn longest_lock_wait(&self) -> Duration {
+        let own = ["lock_timeout", "statement_timeout"].iter().filter_map(|name| {
+            let text = self.settings.current().get(*name)?.replace(' ', "");
+            parse_duration(&text).or_else(|| text.parse().ok().map(Duration::from_millis)).filter(|it| !it.is_zero())
+        });
+        let may_hold_locks = self.is_in_transaction() || self.is_batch_open;
+        own.chain(may_hold_locks.then_some(LONGEST_IN_TRANSACTION)).fold(self.proxy.options.pool_timeout, Duration::min)
+    }
+}
