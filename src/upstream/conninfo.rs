@@ -11,7 +11,7 @@ const URL_FORM: &str = "write it as postgres://user:password@host:5432/database"
 
 /// The parameters that have a variable, by PostgreSQL's manual. `PGCLIENTENCODING` is left out, since each client of the
 /// proxy chooses its own encoding.
-const VARIABLES: [(&str, &str); 31] = [
+const VARIABLES: [(&str, &str); 33] = [
     ("host", "PGHOST"),
     ("hostaddr", "PGHOSTADDR"),
     ("port", "PGPORT"),
@@ -26,6 +26,8 @@ const VARIABLES: [(&str, &str); 31] = [
     ("connect_timeout", "PGCONNECT_TIMEOUT"),
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
     ("load_balance_hosts", "PGLOADBALANCEHOSTS"),
+    ("sslmode", "PGSSLMODE"),
+    ("requiressl", "PGREQUIRESSL"),
     ("sslnegotiation", "PGSSLNEGOTIATION"),
     ("sslcompression", "PGSSLCOMPRESSION"),
     ("sslcert", "PGSSLCERT"),

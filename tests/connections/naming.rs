@@ -54,6 +54,8 @@ fn variables_files_and_parameters_are_obeyed() {
     check(&format!("{bare}?passfile={}/.pgpass", at_home[0].1), &[], "");
     check("service=shop", &at_home, "");
     check("service=none", &at_home, "\"none\"");
+    check(&url, &[("PGSSLMODE", "verify-full")], "does not offer TLS");
+    check(&url, &[("PGREQUIRESSL", "1")], "does not offer TLS");
     check(&format!("{url}?sslmode=disable"), &[("PGSSLMODE", "verify-full")], "");
     check(
         &format!("postgres://postgres:{password}@elsewhere.invalid:1/{name}?hostaddr=127.0.0.1&port={port}"),
