@@ -7,6 +7,7 @@ mod login;
 mod own;
 mod passfile;
 mod pool;
+mod pooler;
 mod server;
 mod socket;
 mod statements;

@@ -144,6 +144,7 @@ impl Connector {
         if server.is_mediated() {
             let mut found_none = self.found_no_pooler.lock().await;
             if found_none.is_none_or(|at| at.elapsed() > POOLER_CHECK_LIFETIME) {
+                super::pooler::refuse_transaction_pooler(&self.upstream, &mut server).await?;
                 *found_none = Some(Instant::now());
             }
         }

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
+use base64::Engine;
+
 use crate::rewrite::ServerSql;
 
 const MAX_STATEMENTS: usize = 1_000;
@@ -22,6 +24,14 @@ impl StatementKey {
     pub fn new(sql: ServerSql, types: Vec<u32>, reading: String) -> Self {
         static HASHER: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
         Self { hash: HASHER.hash_one((&sql, &types, &reading)), sql, types, reading }
+    }
+
+    /// It follows from all that the server's statement depends on, so on no backend can it stand for another one.
+    fn name(&self) -> Arc<str> {
+        // No part holds a NUL but the last.
+        let whole = format!("{}\0{:?}\0{}", &*self.sql, self.types, self.reading);
+        let digest = ring::digest::digest(&ring::digest::SHA256, whole.as_bytes());
+        format!("rowgate_{}", base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(digest)).into()
     }
 }
 
@@ -49,10 +59,10 @@ impl Statements {
         Some(Arc::clone(name))
     }
 
-    /// A fresh name to parse the statement under. What it displaces goes to `to_close`.
+    /// The name to parse the statement under. What it displaces, which may have the same name, goes to `to_close`.
     pub fn add(&mut self, key: &Arc<StatementKey>) -> Arc<str> {
         self.clock += 1;
-        let name: Arc<str> = format!("rowgate_{}", self.clock).into();
+        let name = key.name();
         let mut displaced = self.named.insert(Arc::clone(key), (Arc::clone(&name), self.clock));
         if self.named.len() > MAX_STATEMENTS {
             let oldest = self.named.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| Arc::clone(key));

@@ -129,3 +129,50 @@ fn old_and_idle_server_connections_are_closed() {
         assert_eq!(alice.ask(IDS), "1;3");
     }
 }
+
+#[test]
+fn a_transaction_pooler_is_refused_and_a_session_pooler_works() {
+    let database = Database::new(SCHEMA);
+    let (postgres, name) = (database.postgres, &database.name);
+    let ignoring = "ignore_startup_parameters = search_path,array_nulls,transform_null_equals";
+    for (mode, more) in
+        [("transaction", ignoring), ("transaction", "server_round_robin = 1\nmin_pool_size = 3"), ("session", "")]
+    {
+        let port = free_port();
+        let settings = format!(
+            "[databases]\n{name} = host=127.0.0.1 port={} user=postgres password={}\n[pgbouncer]\nlisten_addr = 127.0.0.1
+listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = {mode}\n{more}\n",
+            postgres.port, postgres.password
+        );
+        let file = format!("pgbouncer{port}.ini");
+        let _pooler = Daemon::start(postgres, "pgbouncer", &[&file], &[(&file, settings)], port);
+        let url = format!("postgres://postgres@127.0.0.1:{port}/{name}");
+        if mode == "session" {
+            let proxy = Proxy::with_files(&url, &[("policy.yaml", POLICY)], &[]);
+            assert_eq!(
+                [proxy.connect("alice").extended(IDS, &[]).brief(), proxy.connect("bob").ask(IDS)],
+                ["1;3", "2"]
+            );
+            database.connect().run(&format!("ALTER DATABASE {name} SET array_nulls = off"));
+            database.connect().run("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()");
+            eventually("the dropped setting was noticed", || {
+                proxy.log().contains("ignores the startup setting array_nulls")
+            });
+        } else {
+            let policy = crate::support::repository("policies/saas.yaml");
+            let (status, said) = finished(rowgate(&["serve", "--upstream", &url, "--policy"]).arg(policy));
+            assert!(status == 1 && said.contains("transaction pooler") && said.lines().count() == 1, "{said}");
+        }
+    }
+}
+
+#[test]
+fn a_statement_has_the_same_name_on_every_server_connection_and_no_other_has_it() {
+    let (_database, proxy) = start(&[]);
+    let listed = "SELECT name, md5(statement) FROM pg_prepared_statements ORDER BY statement";
+    let [mut first, mut second] = [(); 2].map(|()| proxy.connect("admin"));
+    first.batch(&[parse("a", "SELECT 1", &[]), parse("b", "SELECT 2", &[]), parse("c", "SELECT 2", &[]), sync()]).ok();
+    second.batch(&[parse("a", "SELECT 2", &[]), parse("b", "SELECT 1", &[]), sync()]).ok();
+    assert_eq!(first.simple(listed).rows.len(), 2);
+    assert_eq!(first.run(listed), second.run(listed));
+}
