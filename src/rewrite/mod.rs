@@ -20,6 +20,7 @@ mod query;
 mod scope;
 mod template;
 mod utility;
+mod view_check;
 mod walker;
 mod write;
 
@@ -191,6 +192,7 @@ impl Rewriter {
         // It was collected in place from far larger items, and the cache would keep that room.
         findings.columns.shrink_to_fit();
         findings.note_input_types(&request.access.rules.catalog);
+        findings.add_view_check(&request.access.rules.catalog);
         findings.stays_compact = snippets.stays_compact;
         Ok(Plan { sql: Template::new(&snippets.print(tree)?)?, effect, tag: None, findings })
     }

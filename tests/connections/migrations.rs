@@ -113,6 +113,72 @@ fn objects_that_come_and_go_disturb_no_other_statement() {
 }
 
 #[test]
+fn a_view_that_is_redefined_under_a_waiting_statement_shows_no_hidden_row() {
+    let views = "CREATE VIEW listed AS SELECT id, body FROM open; CREATE VIEW above AS TABLE listed";
+    let database = Database::new(&format!("{SCHEMA}; {views}"));
+    let proxy = Proxy::start(&database, &granting("listed: delete, above: read"), &[]);
+    let (mut alice, mut migrator) = (proxy.connect("alice"), database.connect());
+    for (before, message) in [
+        ("", query("SELECT id FROM listed")),
+        ("", [statement("SELECT id FROM above", &[]), sync()].concat()),
+        ("", query("COPY (TABLE above) TO STDOUT")),
+        ("BEGIN", query("DELETE FROM listed RETURNING id")),
+        ("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1", query("SELECT id FROM listed")),
+    ] {
+        migrator.run("CREATE OR REPLACE VIEW listed AS SELECT id, body FROM open");
+        migrator.run("BEGIN; CREATE OR REPLACE VIEW listed AS SELECT id, body FROM notes; ROLLBACK");
+        eventually("the open view was read", || alice.ask("TABLE above").is_empty());
+        alice.run(before);
+        migrator.run("BEGIN; CREATE OR REPLACE VIEW listed AS SELECT id, body FROM notes");
+        alice.send(&[message]);
+        eventually("the statement waited", || is_running(&database, "FROM public."));
+        migrator.run("COMMIT");
+        assert_eq!(alice.until("Z").brief(), "40001", "{before}");
+        assert_eq!(alice.run("ROLLBACK; SELECT id FROM above ORDER BY id"), "1;3");
+    }
+}
+
+#[test]
+fn a_migration_history_runs_while_restricted_clients_work() {
+    let history = read("tests/cases/migrations.sql");
+    let (start, rest) = history.split_once("-- The policy is loaded here.\n").unwrap();
+    let on_events = "  events: { applies_to: { role: writer }, primary_table: events, where: 'owner = :user' }\nusers:";
+    let policy = granting("events: read, listed: read, outer_list: read, calm: read").replace("users:", on_events);
+    for is_direct in [true, false] {
+        let database = Database::new(&format!("{SCHEMA}; CREATE TABLE calm AS SELECT 5 AS id"));
+        start.lines().for_each(|it| drop(database.connect().run(it)));
+        let proxy = Proxy::start(&database, &policy, &["--pool-mode", "transaction"]);
+        let client = |number: usize, goes_on: &dyn Fn() -> bool| {
+            let (mut alice, mut rows_seen) = (proxy.connect("alice"), 0);
+            while goes_on() {
+                for table in ["calm", "notes", "events", "events_1", "events_2", "listed", "outer_list"] {
+                    let sql = format!("SELECT id FROM {table}");
+                    let answer = if number.is_multiple_of(2) { alice.simple(&sql) } else { alice.extended(&sql, &[]) };
+                    // Bob's rows have the even numbers.
+                    assert!(answer.rows.iter().all(|it| it.parse::<u8>().unwrap() % 2 == 1), "{table}: {answer:?}");
+                    let passing: &[&str] = match table {
+                        "calm" | "notes" | "events" => &[],
+                        "events_1" | "events_2" => &["42501", "42P01"],
+                        _ => &["40001"],
+                    };
+                    assert!(answer.code.as_deref().is_none_or(|it| passing.contains(&it)), "{table}: {answer:?}");
+                    rows_seen += answer.rows.len();
+                }
+            }
+            assert!(rows_seen > 0);
+        };
+        under_load(2, client, || {
+            let mut migrator = if is_direct { database.connect() } else { proxy.connect("admin") };
+            rest.lines().for_each(|step| drop(migrator.run(step)));
+        });
+        assert_eq!(
+            proxy.connect("alice").run("SELECT id FROM outer_list UNION SELECT id FROM events ORDER BY 1"),
+            "1;3;11"
+        );
+    }
+}
+
+#[test]
 fn a_byte_that_is_not_utf8_closes_only_what_would_send_it_back() {
     let elsewhere = Database::new("");
     let database = Database { postgres: elsewhere.postgres, name: format!("{}_ascii", elsewhere.name) };

@@ -1,0 +1,52 @@
+//! A view over open tables is left to the server, which takes the definition that it has when the statement runs. After
+//! `CREATE OR REPLACE VIEW v AS TABLE secrets`, a statement that was waiting for the view's lock would read `secrets` unfiltered,
+//! before Rowgate could hear of the change. So such a statement follows a check, in its own transaction.
+
+use super::plan::{CHECK_MARKER, Check, Findings};
+use super::template::ServerSql;
+use crate::catalog::{Catalog, Relation, RelationKind};
+use crate::error::{SqlError, sqlstate};
+use crate::names::quote_text;
+
+const IS: &str = "OPERATOR(pg_catalog.=)";
+
+/// An older snapshot still shows a replaced row, with an `xmax` that is no older than the snapshot. An older `xmax` is that of a
+/// change that was rolled back.
+const IS_NOT_REPLACED: &str = "(pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.=) 'read committed' \
+    OR pg_catalog.age(xmax) OPERATOR(pg_catalog.>) \
+    pg_catalog.age(pg_catalog.pg_snapshot_xmin(pg_catalog.pg_current_snapshot())::pg_catalog.xid))";
+
+impl Findings {
+    pub(super) fn add_view_check(&mut self, catalog: &Catalog) {
+        let named: Vec<&Relation> = self.named_views.iter().filter_map(|it| catalog.relation(*it)).collect();
+        let Some(first) = named.first() else { return };
+        let beneath = |it: &&'_ Relation| it.kind == RelationKind::View;
+        let mut all: Vec<&Relation> =
+            named.iter().copied().filter(beneath).flat_map(|it| catalog.sources(it)).collect();
+        all.extend(&named);
+        all.sort_by_key(|it| it.oid);
+        all.dedup_by_key(|it| it.oid);
+        let is_same = |relation: &&Relation| {
+            let (oid, revision) = (relation.oid, relation.view.as_ref()?.revision);
+            // Another view may have taken its name.
+            let name = if self.named_views.contains(&oid) { relation.name.to_sql() } else { oid.to_string() };
+            let found = format!("{}::pg_catalog.regclass::pg_catalog.oid", quote_text(&name));
+            Some(format!("ev_class {IS} '{oid}' AND {found} {IS} '{oid}' AND xmin {IS} '{revision}'"))
+        };
+        let same: Vec<String> = all.iter().filter_map(is_same).collect();
+        // A query of WITH that nothing reads is never run, and still takes its locks, so no change can come in between.
+        let locks: Vec<String> = named.iter().map(|it| format!("SELECT FROM {}", it.name.to_sql())).collect();
+        self.view_check = Some(ServerSql(format!(
+            "WITH locks AS ({}) SELECT pg_catalog.concat('{CHECK_MARKER}{} ', pg_catalog.count(*))::pg_catalog.int4 \
+             FROM pg_catalog.pg_rewrite WHERE ({}) AND ev_type {IS} '1' AND {IS_NOT_REPLACED} \
+             HAVING pg_catalog.count(*) OPERATOR(pg_catalog.<>) {}",
+            locks.join(" UNION ALL "),
+            self.checks.len(),
+            same.join(" OR "),
+            same.len()
+        )));
+        let which = if same.len() == 1 { first.describe() } else { "a view that the statement reads".to_owned() };
+        let error = SqlError::new(sqlstate::SERIALIZATION_FAILURE, format!("{which} has just been redefined"));
+        self.checks.push(Check::Failed(error.with_hint("Run the transaction again.")));
+    }
+}
