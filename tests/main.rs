@@ -15,4 +15,5 @@ mod docs;
 mod inspection;
 mod model;
 mod oracle;
+mod released;
 mod support;
