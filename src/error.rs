@@ -33,6 +33,7 @@ pub(crate) mod sqlstate {
     pub const INVALID_COLUMN_REFERENCE: &str = "42P10";
     pub const INVALID_RECURSION: &str = "42P19";
     pub const WITH_CHECK_OPTION_VIOLATION: &str = "44000";
+    pub const OUT_OF_MEMORY: &str = "53200";
     pub const TOO_MANY_CONNECTIONS: &str = "53300";
     pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
     pub const STATEMENT_TOO_COMPLEX: &str = "54001";

@@ -7,8 +7,10 @@ use crate::access::Rules;
 use crate::catalog::Catalog;
 use crate::error::SqlError;
 use crate::inspect::preview::{Settings, Statement, preview};
-use crate::rewrite::STACK_BYTES;
 use crate::{loading, policy};
+
+/// More than the command's threads have, since another crate's build may not optimize the parser at all.
+const STACK_BYTES: usize = 512 << 20;
 
 /// A policy that has been checked against a snapshot of the schema. It does what `rowgate rewrite --catalog` does.
 ///

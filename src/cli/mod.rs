@@ -12,6 +12,7 @@ mod hash_password;
 mod infer;
 mod init;
 mod licences;
+mod limits;
 mod output;
 mod report;
 mod rewrite;
@@ -67,6 +68,7 @@ struct Usage(String);
 /// Runs the `rowgate` command with the process's arguments.
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
+    limits::restart_if_short_of_address_space();
     // Parse trees are walked and dropped by recursion, so every thread that may meet one gets a deep stack.
     let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || run(command));
     let error = match worker.map(std::thread::JoinHandle::join) {
@@ -96,7 +98,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     };
     let runtime = builder
         .worker_threads(threads)
-        .max_blocking_threads(threads.max(2) * 4)
+        .max_blocking_threads(limits::blocking_threads(threads))
         .thread_stack_size(STACK_BYTES)
         .enable_all()
         .build()?;

@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::arguments::{PolicyArgument, UpstreamArgument};
 use super::output::complain;
-use super::start_logging;
+use super::{limits, start_logging};
 use crate::policy::parse_duration;
 use crate::proxy::{AuditLog, ClientTls, Listener, Options, PoolMode, Proxy, SHADOW_WARNING};
 use crate::upstream::Retirement;
@@ -87,6 +87,9 @@ pub struct Arguments {
     /// The threads that serve clients [default: half of the cores, at most 8]
     #[arg(long, env = "ROWGATE_THREADS", value_name = "N")]
     threads: Option<NonZeroUsize>,
+    /// The memory that all large statements in flight share, in MiB [default: 1024, or less under a memory limit]
+    #[arg(long, env = "ROWGATE_REWRITE_MEMORY", value_name = "MIB", value_parser = clap::value_parser!(u32).range(64..=1 << 20))]
+    rewrite_memory: Option<u32>,
     /// What to log: error, warn, info or debug
     #[arg(long, env = "ROWGATE_LOG", value_name = "LEVEL", default_value = "info")]
     log: String,
@@ -119,7 +122,12 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let tls = arguments.tls_cert.as_ref().zip(arguments.tls_key.as_ref());
     let open_log =
         |path: &Path| AuditLog::open(path).with_context(|| format!("cannot open the audit log {}", path.display()));
+    let threads = arguments.threads();
     let options = Options {
+        rewrite_memory: arguments
+            .rewrite_memory
+            .map_or_else(|| limits::rewrite_memory(threads), |it| (it as usize) << 20),
+        blocking_threads: limits::blocking_threads(threads),
         policy: arguments.policy.policy,
         watch: arguments.watch,
         pool_mode: arguments.pool_mode,
@@ -159,7 +167,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         // Past the log's filter, so that no --log hides it.
         complain(format!("WARNING: {SHADOW_WARNING}"));
     }
-    proxy.log_pool_size();
+    proxy.log_sizes();
     tracing::info!("listening on {address}");
     let reloader = Arc::clone(&proxy);
     tokio::spawn(async move {

@@ -21,6 +21,7 @@ pub struct Following {
     follower: Follower,
     connection: Option<OwnConnection>,
     retirement: Retirement,
+    /// Of the last look that someone waited for.
     last_began: Instant,
 }
 
@@ -31,13 +32,13 @@ impl Following {
     }
 
     /// The connection that was kept may have died, gone silent or ceased to fit. Only a new one's failure counts.
-    pub async fn look(&mut self, database: &OwnPool) -> Result<Arc<Catalog>, LoadError> {
-        self.last_began = Instant::now();
+    pub async fn look(&mut self, database: &OwnPool, is_waiting: bool) -> Result<Arc<Catalog>, LoadError> {
+        self.last_began = if is_waiting { Instant::now() } else { self.last_began };
         match self.connection.take() {
             Some(old) if self.retirement.is_due(OwnConnection::metrics(&old).age(), Duration::ZERO) => {
                 OwnPool::discard(old)
             }
-            Some(kept) => match self.look_through(kept, database, PROMPT).await {
+            Some(kept) => match self.look_through(kept, database, PROMPT, is_waiting).await {
                 Ok(catalog) => return Ok(catalog),
                 Err(error) => {
                     tracing::warn!(error = %with_causes(error), "reconnecting to follow the database's schema")
@@ -46,7 +47,7 @@ impl Following {
             None => {}
         }
         self.follower.forget_connection();
-        self.look_through(database.get().await?, database, LONGEST_GLANCE).await
+        self.look_through(database.get().await?, database, LONGEST_GLANCE, is_waiting).await
     }
 
     async fn look_through(
@@ -54,8 +55,9 @@ impl Following {
         mut client: OwnConnection,
         database: &OwnPool,
         patience: Duration,
+        is_waiting: bool,
     ) -> Result<Arc<Catalog>, LoadError> {
-        let Ok(glance) = timeout(patience, self.follower.glance(&client)).await else {
+        let Ok(glance) = timeout(patience, self.follower.glance(&client, is_waiting)).await else {
             return Err(database.give_up_on(client).into());
         };
         let role = glance.map(|it| Role { is_standby: it.is_standby, is_read_only: it.is_read_only });
@@ -101,18 +103,22 @@ impl Proxy {
         let looking = tokio::spawn(async move {
             let mut following = self.following.lock().await;
             if following.last_began < asked {
-                let _ = self.take_a_look(&mut following).await;
+                let _ = self.take_a_look(&mut following, true).await;
             }
         });
         let _ = looking.await;
     }
 
     pub(super) async fn current_catalog(&self) -> Result<Arc<Catalog>, LoadError> {
-        self.take_a_look(&mut *self.following.lock().await).await
+        self.take_a_look(&mut *self.following.lock().await, true).await
     }
 
-    async fn take_a_look(&self, following: &mut Following) -> Result<Arc<Catalog>, LoadError> {
-        let found = following.look(&self.database).await;
+    pub(super) async fn poll_catalog(self: Arc<Self>) {
+        let _ = self.take_a_look(&mut *self.following.lock().await, false).await;
+    }
+
+    async fn take_a_look(&self, following: &mut Following, is_waiting: bool) -> Result<Arc<Catalog>, LoadError> {
+        let found = following.look(&self.database, is_waiting).await;
         if let Some(catalog) = found.as_ref().ok().filter(|it| !Arc::ptr_eq(it, &self.rules.load().catalog)) {
             self.rules.rcu(|rules| rules.changed(|rules| move_to(rules, catalog)));
             tracing::info!("the database's schema has changed");
@@ -156,11 +162,12 @@ mod tests {
         migrator.batch_execute(tables).await.unwrap();
         for step in include_str!("../../tests/cases/migrations.sql").lines().filter(|it| !it.starts_with("--")) {
             // The second look finds nothing, so that the next relies on the watch and the small catalogs.
-            let before = following.look(&database).await.unwrap();
+            let before = following.look(&database, true).await.unwrap();
             migrator.batch_execute("CREATE TEMPORARY TABLE passing (id serial); DROP TABLE passing").await.unwrap();
-            assert!(Arc::ptr_eq(&before, &following.look(&database).await.unwrap()), "before {step}");
+            assert!(Arc::ptr_eq(&before, &following.look(&database, true).await.unwrap()), "before {step}");
             migrator.batch_execute(&step.replace("pg_sleep", "abs")).await.unwrap();
-            let (followed, whole) = (following.look(&database).await.unwrap(), read_catalog(&database).await.unwrap());
+            let (followed, whole) =
+                (following.look(&database, true).await.unwrap(), read_catalog(&database).await.unwrap());
             assert!(!whole.awaits_lock() && whole.relations().all(|it| it.unread.is_none()), "{step}");
             whole.relations().for_each(|it| assert_eq!(followed.relation(it.oid), Some(it), "{step}"));
             whole.snapshot.functions.iter().for_each(|it| assert_eq!(followed.function(it.oid), Some(&**it), "{step}"));

@@ -1,6 +1,7 @@
 //! The server that clients connect to.
 
 mod audit_log;
+pub mod budget;
 mod cancel;
 mod clients;
 mod constructs;
@@ -32,6 +33,7 @@ pub use tls::ClientTls;
 #[cfg(any(fuzzing, test))]
 pub use {session::Session, startup::Startup};
 
+use self::budget::Budget;
 use self::clients::Clients;
 use self::constructs::Constructs;
 use self::following::Following;
@@ -64,6 +66,9 @@ pub struct Options {
     pub retirement: Retirement,
     pub pool_timeout: Duration,
     pub max_clients: usize,
+    /// In bytes, for all long messages and slow rewrites in flight.
+    pub rewrite_memory: usize,
+    pub blocking_threads: usize,
     pub login_timeout: Duration,
     pub drain_timeout: Duration,
     pub tls: Option<ClientTls>,
@@ -89,6 +94,8 @@ impl Options {
             retirement: Retirement::default(),
             pool_timeout: Duration::from_secs(30),
             max_clients: 100,
+            rewrite_memory: budget::DEFAULT_BYTES,
+            blocking_threads: 4,
             login_timeout: Duration::from_secs(30),
             drain_timeout: Duration::ZERO,
             tls: None,
@@ -107,6 +114,7 @@ pub struct Proxy {
     rules: ArcSwap<Rules>,
     secrets: ArcSwap<Secrets>,
     rewriter: Rewriter,
+    budget: Budget,
     constructs: Constructs,
     servers: ServerPool,
     /// How many more connections the server had at the start, if the pool's size follows from that.
@@ -138,7 +146,7 @@ impl Proxy {
         drop(ServerPool::new(Arc::clone(&upstream), 1, options.retirement)?.try_get().await?);
         let database = OwnPool::new(Arc::clone(&upstream))?;
         let mut following = Following::new(&database, options.retirement);
-        let rules = loading::tried_on_server(sources, following.look(&database).await?, &database).await?;
+        let rules = loading::tried_on_server(sources, following.look(&database, true).await?, &database).await?;
         let proxy = Self::with_rules(options, upstream, database, rules).await?;
         *proxy.following.lock().await = following;
         Ok(proxy)
@@ -157,6 +165,7 @@ impl Proxy {
             secrets: ArcSwap::from_pointee(secrets),
             rules: ArcSwap::from_pointee(rules),
             rewriter: Rewriter::default(),
+            budget: Budget::new(options.rewrite_memory, options.blocking_threads),
             constructs: Constructs::default(),
             servers: ServerPool::new(upstream, pool_size, options.retirement)?,
             following: Following::new(&database, options.retirement).into(),
@@ -173,7 +182,8 @@ impl Proxy {
         }))
     }
 
-    pub fn log_pool_size(&self) {
+    pub fn log_sizes(&self) {
+        tracing::info!("large statements share {} MiB of memory", self.options.rewrite_memory >> 20);
         let size = self.servers.status().max_size;
         match self.room {
             Some(room) => {

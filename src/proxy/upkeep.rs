@@ -25,7 +25,7 @@ impl Proxy {
     /// The work stops when the set is dropped.
     pub(super) fn keep_up(self: Arc<Self>) -> JoinSet<()> {
         let mut tasks = JoinSet::new();
-        tasks.spawn(Arc::clone(&self).every(CATALOG_INTERVAL, Self::follow_catalog));
+        tasks.spawn(Arc::clone(&self).every(CATALOG_INTERVAL, Self::poll_catalog));
         tasks.spawn(Arc::clone(&self).every(KEYS_INTERVAL, |proxy| async move { proxy.refresh_token_keys().await }));
         tasks.spawn(Arc::clone(&self).every(TICK, |proxy| async move { proxy.expire_features() }));
         tasks.spawn(Arc::clone(&self).run_assignments());

@@ -9,7 +9,9 @@ mod facts;
 mod fragment;
 mod guard;
 mod haste;
+mod literal_runs;
 mod lookup;
+pub mod memory;
 mod needs;
 mod one_table;
 mod parse;
@@ -17,6 +19,7 @@ mod plan;
 mod print;
 mod probe;
 mod query;
+mod scan;
 mod scope;
 mod template;
 mod utility;
@@ -24,6 +27,7 @@ mod view_check;
 mod walker;
 mod write;
 
+use std::cell::Cell;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
@@ -38,6 +42,7 @@ pub use plan::*;
 pub use template::{ServerSql, Template};
 pub use utility::housekeeping;
 
+use self::literal_runs::Shortened;
 use self::needs::until_settled;
 use self::walker::Walker;
 use crate::access::{Access, Values};
@@ -171,17 +176,50 @@ impl Rewriter {
     /// Rewrites without the cache. The literals that start at `literal_starts` may become holes.
     fn plan(&self, request: Request<'_>, sql: &str, literal_starts: Vec<usize>) -> SqlResult<Plan> {
         request.check_haste(sql.len())?;
+        parse::check_length(sql)?;
+        let scope = memory::Scope::new();
+        // A plan for the cache has a hole for every literal instead.
+        if let Some(short) = if literal_starts.is_empty() { Shortened::new(sql)? } else { None } {
+            let is_expanded = Cell::new(false);
+            let expand = |marked: String| short.expand(&marked).inspect(|_| is_expanded.set(true));
+            match self.plan_text(request, &short.sql, short.literal_starts.clone(), &expand)? {
+                Some(plan) if is_expanded.get() => return Ok(plan),
+                // It goes as written. Any other plan, such as that of an EXECUTE, holds only the short list.
+                Some(plan) if plan.sql.is_fixed_at(&short.sql) => {
+                    return Ok(Plan { sql: Template::fixed(sql), ..plan });
+                }
+                _ => {}
+            }
+        }
+        drop(scope);
+        let _scope = memory::Scope::new();
+        let plan = self.plan_text(request, sql, literal_starts, &|marked| Ok(Some(marked)))?;
+        plan.ok_or_else(|| SqlError::internal("a plan was lost"))
+    }
+
+    /// `finish` gets the printed SQL, and may reject it.
+    fn plan_text(
+        &self,
+        request: Request<'_>,
+        sql: &str,
+        literal_starts: Vec<usize>,
+        finish: &dyn Fn(String) -> SqlResult<Option<String>>,
+    ) -> SqlResult<Option<Plan>> {
+        let first_tree = memory::Scope::new();
         let mut statements = parse::statements(sql)?;
-        let Some(tree) = statements.pop() else { return Ok(Plan::default()) };
+        let Some(tree) = statements.pop() else { return Ok(Some(Plan::default())) };
         if !statements.is_empty() {
             return Err(SqlError::syntax("cannot insert multiple commands into a prepared statement"));
         }
         if let Some(plan) = self.plan_without_walking(request, sql, &tree)? {
-            return Ok(plan);
+            return Ok(Some(plan));
         }
+        // Each pass counts its own tree.
+        let tree_bytes = first_tree.end();
         let (prefix, mut unwalked) = (unused_prefix(sql), Some(tree));
         let (tree, effect, snippets, mut findings) = until_settled(|needs| {
-            let mut tree = unwalked.take().map_or_else(|| parse::one(sql), Ok)?;
+            let mut tree =
+                unwalked.take().map_or_else(|| parse::one(sql), |it| memory::charge(tree_bytes).map(|()| it))?;
             let mut walker = Walker::new(self, request, &prefix, needs);
             walker.literal_starts.clone_from(&literal_starts);
             let effect = walker.statement(&mut tree)?;
@@ -194,7 +232,10 @@ impl Rewriter {
         findings.note_input_types(&request.access.rules.catalog);
         findings.add_view_check(&request.access.rules.catalog);
         findings.stays_compact = snippets.stays_compact;
-        Ok(Plan { sql: Template::new(&snippets.print(tree)?)?, effect, tag: None, findings })
+        let Some(marked) = finish(snippets.print(tree)?)? else { return Ok(None) };
+        // A part of the walk may have ignored a lack of memory.
+        memory::check_room(0)?;
+        Ok(Some(Plan { sql: Template::new(&marked)?, effect, tag: None, findings }))
     }
 }
 

@@ -101,9 +101,11 @@ impl Needs {
 pub fn until_settled<T>(mut pass: impl FnMut(Needs) -> SqlResult<(Needs, T)>) -> SqlResult<T> {
     let mut needs = Needs::default();
     for _ in 0..MAX_PASSES {
+        let scope = super::memory::Scope::new();
         let made;
         (needs, made) = pass(needs)?;
         if needs.settled() {
+            scope.keep();
             return Ok(made);
         }
     }

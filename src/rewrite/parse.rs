@@ -5,10 +5,12 @@ use std::ops::Range;
 use pg_query::protobuf::{Token, TransactionStmtKind as Kind};
 use pg_query::{Node, NodeEnum};
 
+use super::literal_runs::Shortened;
+use super::memory::{self, Scope};
 use crate::error::{SqlError, SqlResult, sqlstate};
 
 pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
-/// A node of the tree takes about 600 bytes, so this bounds one statement's memory.
+/// Outside its runs of literals. It bounds a statement's memory where no budget does.
 const MAX_TOKENS: usize = 4_000_000;
 pub const MAX_PARAMETERS: usize = 65_535;
 /// Of expressions, joins and set operations together.
@@ -19,9 +21,9 @@ pub const MAX_COLUMNS: usize = 1_000_000;
 const MAX_RESULT_COLUMNS: usize = 1_664;
 /// Of one message. Masks, policies and EXECUTE make long SQL from short.
 const MAX_REWRITTEN_BYTES: usize = 128 << 20;
-/// The parser stops at about 5,000 levels. Decoding, printing and dropping such a tree must fit.
-/// Only the pages that are touched take memory.
-pub const STACK_BYTES: usize = 512 << 20;
+/// The parser stops at about 5,000 levels. Decoding, printing and dropping such a tree takes 17 MiB, and 145 MiB without
+/// optimization. Only the pages that are touched take memory, but all of it takes address space.
+pub const STACK_BYTES: usize = if cfg!(debug_assertions) { 224 << 20 } else { 64 << 20 };
 
 /// The statements of a simple query. One syntax error fails them all, as on the server.
 pub fn split(sql: &str) -> SqlResult<Vec<&str>> {
@@ -29,8 +31,19 @@ pub fn split(sql: &str) -> SqlResult<Vec<&str>> {
     if !only.contains(';') && only.starts_with(|first: char| first.is_ascii_alphabetic()) {
         return Ok(vec![only]);
     }
-    check_size(sql)?;
-    pg_query::split_with_parser(sql).map_err(parse_error)
+    check_length(sql)?;
+    let _scope = Scope::new();
+    let short = Shortened::new(sql)?;
+    let parsed = short.as_ref().map_or(sql, |it| &it.sql);
+    // No tree comes back, so it takes only the parser's own part of the memory.
+    memory::check_room(room_to_parse(parsed)? / 3)?;
+    let in_original = |statement: &str| {
+        let start = statement.as_ptr().addr() - parsed.as_ptr().addr();
+        let [start, end] =
+            [start, start + statement.len()].map(|at| short.as_ref().map_or(at, |it| it.place_in_original(at)));
+        sql.get(start..end).ok_or_else(|| SqlError::internal("a statement was lost"))
+    };
+    pg_query::split_with_parser(parsed).map_err(parse_error)?.into_iter().map(in_original).collect()
 }
 
 pub fn check_syntax(sql: &str) -> SqlResult<()> {
@@ -38,7 +51,8 @@ pub fn check_syntax(sql: &str) -> SqlResult<()> {
 }
 
 pub(super) fn statements(sql: &str) -> SqlResult<Vec<Node>> {
-    check_size(sql)?;
+    check_length(sql)?;
+    memory::charge(room_to_parse(sql)?)?;
     let parsed = pg_query::parse(sql, 0).map_err(parse_error)?.protobuf.stmts;
     Ok(parsed.into_iter().filter_map(|raw| raw.stmt).map(|it| *it).collect())
 }
@@ -50,16 +64,17 @@ pub(super) fn one(sql: &str) -> SqlResult<Node> {
 
 /// Each token with its place in the text.
 pub(super) fn tokens(sql: &str) -> SqlResult<impl Iterator<Item = (Token, Range<usize>)>> {
-    // Where there is no token, the scanner makes a slice of a null pointer.
-    let tokens = if sql.trim().is_empty() { Vec::new() } else { pg_query::scan_tokens(sql).map_err(parse_error)? };
-    Ok(tokens.into_iter().map(|it| (it.token(), it.start.unsigned_abs() as usize..it.end.unsigned_abs() as usize)))
+    Ok(super::scan::scan(sql)?.into_iter().map(|it| (it.token, it.range())))
 }
 
 /// For logs: `?` for each literal, no comments, and cut short if it is very long. None if it cannot be scanned.
 pub fn without_literals(sql: &str) -> Option<String> {
     const LONGEST: usize = 64 << 10;
     let (mut text, mut copied, mut first, mut is_value) = (String::new(), 0, None, false);
-    for (token, range) in tokens(sql).ok()? {
+    let scanned =
+        super::scan::pieces(sql).flat_map(|it| it.map_or_else(|_| vec![None], |it| it.into_iter().map(Some).collect()));
+    for it in scanned {
+        let (token, range) = (it?.token, it?.range());
         let word = match token {
             Token::SqlComment | Token::CComment => continue,
             Token::Sconst | Token::Usconst | Token::Iconst | Token::Fconst | Token::Bconst | Token::Xconst => "?",
@@ -100,7 +115,7 @@ pub fn check_rewritten_size(bytes: usize) -> SqlResult<()> {
         let message = format!("the rewritten query is longer than {} MiB", MAX_REWRITTEN_BYTES >> 20);
         return Err(SqlError::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
     }
-    Ok(())
+    memory::check_room(bytes * memory::PER_PRINTED_BYTE)
 }
 
 pub(super) fn check_result_width(columns: usize) -> SqlResult<()> {
@@ -111,18 +126,23 @@ pub(super) fn check_result_width(columns: usize) -> SqlResult<()> {
     Ok(())
 }
 
-fn check_size(sql: &str) -> SqlResult<()> {
-    if sql.len() > MAX_STATEMENT_BYTES {
-        return Err(too_long());
-    }
+pub(super) fn check_length(sql: &str) -> SqlResult<()> {
+    if sql.len() > MAX_STATEMENT_BYTES { Err(too_long()) } else { Ok(()) }
+}
+
+/// Zero where it is not counted and cannot be too much.
+fn room_to_parse(sql: &str) -> SqlResult<usize> {
     let may_assign = || sql.contains('(') && sql.as_bytes().windows(3).any(|it| it.eq_ignore_ascii_case(b"set"));
-    if (sql.len() > MAX_TOKENS || may_assign()) && tokens_in_tree(sql)? > MAX_TOKENS {
-        return Err(SqlError::new(
+    if !(memory::is_counted() || sql.len() > MAX_TOKENS || may_assign()) {
+        return Ok(0);
+    }
+    match tokens_in_tree(sql)? {
+        tokens @ ..=MAX_TOKENS => Ok(tokens * memory::PER_TOKEN + sql.len() * memory::PER_PARSED_BYTE),
+        _ => Err(SqlError::new(
             sqlstate::PROGRAM_LIMIT_EXCEEDED,
             format!("the statement has more than {MAX_TOKENS} tokens"),
-        ));
+        )),
     }
-    Ok(())
 }
 
 /// The tree of `SET (a, b) = (query)` holds the query once for each column, and such queries can nest.
@@ -156,8 +176,8 @@ fn tokens_in_tree(sql: &str) -> SqlResult<usize> {
             Token::Ascii44 | Token::Ascii59 | Token::Where => (group.items, group.value_copies) = (group.items + 1, 1),
             _ => {}
         }
-        let weight = 1 + range.len() / BYTES_PER_TOKEN;
-        (total, previous) = (total.saturating_add(copies.saturating_mul(weight)), token);
+        let further_copies = (copies - 1).saturating_mul(1 + range.len() / BYTES_PER_TOKEN);
+        (total, previous) = (total.saturating_add(further_copies).saturating_add(1), token);
     }
     Ok(total)
 }

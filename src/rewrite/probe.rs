@@ -68,7 +68,11 @@ impl Rewriter {
     /// What the statements use. `request` must be a sysadmin's, so that nothing is refused.
     pub fn uses(&self, request: Request<'_>, sql: &str) -> SqlResult<Findings> {
         let mut walker = Walker::new(self, request, "rowgate_", Needs::default());
-        for statement in parse::statements(sql)? {
+        let _scope = super::memory::Scope::new();
+        parse::check_length(sql)?;
+        // For the audit log. It can miss a sequence that only a literal in the middle of a run names.
+        let short = if super::memory::is_counted() { super::literal_runs::Shortened::new(sql)? } else { None };
+        for statement in parse::statements(short.as_ref().map_or(sql, |it| &it.sql))? {
             let run = match statement.node {
                 Some(NodeEnum::PrepareStmt(it)) => it.query.map(|it| *it),
                 Some(NodeEnum::ExecuteStmt(it)) => {

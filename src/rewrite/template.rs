@@ -10,7 +10,7 @@ use crate::names::quote_text;
 use crate::policy::Placeholder;
 
 /// SQL never holds a NUL, so a pair of them can mark a hole in text that is still being put together.
-const MARK: char = '\0';
+pub(super) const MARK: char = '\0';
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Hole {
@@ -25,9 +25,11 @@ pub enum Hole {
 impl Hole {
     /// Whether the text is one literal's mark and nothing else.
     pub fn marks_literal(text: &str) -> bool {
-        text.strip_prefix([MARK])
-            .and_then(|it| it.strip_prefix('l')?.strip_suffix(MARK))
-            .is_some_and(|it| !it.contains(MARK))
+        Self::literal_position(text).is_some()
+    }
+
+    pub fn literal_position(mark: &str) -> Option<usize> {
+        mark.strip_prefix(MARK)?.strip_prefix('l')?.strip_suffix(MARK)?.parse().ok()
     }
 
     pub fn mark(&self) -> String {
@@ -99,6 +101,10 @@ impl Template {
     /// For SQL that has no holes.
     pub(super) fn fixed(sql: impl Into<String>) -> Self {
         Self { end: sql.into(), ..Self::default() }
+    }
+
+    pub(super) fn is_fixed_at(&self, sql: &str) -> bool {
+        self.pieces.is_empty() && self.end == sql
     }
 
     pub(super) fn literal_positions(&self) -> impl Iterator<Item = usize> {

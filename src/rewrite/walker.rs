@@ -242,7 +242,7 @@ impl<'a> Walker<'a> {
                 format!("the statement's tables and results have more than {MAX_COLUMNS} columns in all"),
             ));
         }
-        Ok(())
+        super::memory::charge(count * super::memory::PER_COLUMN)
     }
 
     pub fn at<T>(&mut self, place: Place, walk: impl FnOnce(&mut Self) -> SqlResult<T>) -> SqlResult<T> {

@@ -8,6 +8,7 @@ mod faults;
 mod generated;
 mod identity;
 mod limits;
+mod memory;
 mod migrations;
 mod naming;
 mod observing;

@@ -185,10 +185,15 @@ impl Proxy {
     }
 
     pub fn with_files(url: &str, files: &[(&str, &str)], flags: &[&str]) -> Self {
+        Self::run_by(rowgate(&[]), url, files, flags)
+    }
+
+    pub fn run_by(mut command: Command, url: &str, files: &[(&str, &str)], flags: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
-        let mut command = rowgate(&["serve", "--upstream", url]);
         command
+            .args(["serve", "--upstream", url])
+            .env("PW", PASSWORD)
             .env("ROWGATE_LISTEN", "127.0.0.1:0")
             .args(flags)
             .current_dir(folder.path())
@@ -252,6 +257,12 @@ impl Proxy {
         self.write("policy.yaml", policy);
         self.signal(Signal::SIGHUP);
         eventually("the policy was read again", || attempts() > before);
+    }
+
+    /// The most that it has been, in KiB.
+    pub fn peak_memory(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
+        status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
     }
 
     /// Resident memory in KiB.

@@ -19,20 +19,13 @@ use tokio_postgres::{Client, IsolationLevel, Transaction};
 
 use self::definitions::Pending;
 use self::objects::Objects;
-use self::stamps::Stamps;
+use self::stamps::{Stamps, Sweep};
 use self::watch::Watch;
 use super::{Catalog, CatalogError, Snapshot};
 
 /// All catalogs are summed this often under traffic, in case a change reaches neither the watch nor a small catalog.
 const THOROUGH_INTERVAL: Duration = Duration::from_secs(60);
-
-/// How much of the catalogs must be summed.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Due {
-    Nothing,
-    Small,
-    All,
-}
+const NEW_RELATIONS_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Its methods are cancel safe, though the connection is then of no more use.
 pub struct Follower {
@@ -48,7 +41,9 @@ pub struct Follower {
     watch: Option<Watch>,
     /// Which transactions had ended at the last glance.
     transactions: String,
-    due: Due,
+    due: Sweep,
+    /// When a transaction was first seen to have ended since the last sweep that would show a new relation.
+    may_have_grown_since: Option<Instant>,
     last_thorough: Instant,
 }
 
@@ -70,45 +65,51 @@ impl Follower {
             is_ahead: false,
             watch: None,
             transactions: String::new(),
-            due: Due::All,
+            due: Sweep::All,
+            may_have_grown_since: None,
             last_thorough: Instant::now(),
         }
     }
 
     /// The watch lives on one connection. This must be called before another is used.
     pub fn forget_connection(&mut self) {
-        (self.watch, self.due) = (None, Due::All);
+        (self.watch, self.due) = (None, Sweep::All);
     }
 
     /// Finds out whether `catch_up` has anything to look for. It takes the server some microseconds.
-    pub async fn glance(&mut self, client: &Client) -> Result<Glance, CatalogError> {
+    /// If someone `is_waiting`, a new relation is looked for at once.
+    pub async fn glance(&mut self, client: &Client, is_waiting: bool) -> Result<Glance, CatalogError> {
         let sql = "SELECT pg_catalog.concat(pg_catalog.pg_current_snapshot(), pg_catalog.pg_last_wal_replay_lsn()), \
             pg_catalog.pg_is_in_recovery(), pg_catalog.current_setting('default_transaction_read_only')::pg_catalog.bool";
         let row = client.query_typed_one(sql, &[]).await?;
         let transactions: String = row.try_get(0)?;
         if std::mem::replace(&mut self.transactions, transactions) != self.transactions {
             let is_time = self.last_thorough.elapsed() > THOROUGH_INTERVAL;
-            self.due = self.due.max(if is_time { Due::All } else { Due::Small });
+            self.due = self.due.max(if is_time { Sweep::All } else { Sweep::Small });
+            self.may_have_grown_since.get_or_insert_with(Instant::now);
+        }
+        if self.may_have_grown_since.take_if(|at| is_waiting || at.elapsed() >= NEW_RELATIONS_INTERVAL).is_some() {
+            self.due = self.due.max(Sweep::NewRelations);
         }
         let is_quiet = match &mut self.watch {
             Some(watch) => !watch.has_fired(client).await?,
             None => false,
         };
-        self.due = if is_quiet { self.due } else { Due::All };
+        self.due = if is_quiet { self.due } else { Sweep::All };
         Ok(Glance { is_standby: row.try_get(1)?, is_read_only: row.try_get(2)? })
     }
 
     /// The catalog as it is now. It is the same `Arc` as the last time if nothing differs.
     pub async fn catch_up(&mut self, client: &mut Client) -> Result<Arc<Catalog>, CatalogError> {
         let mut with_faulty = false;
-        if self.due > Due::Nothing {
+        if self.due > Sweep::Nothing {
             let (transaction, search_path) = begin(client).await?;
-            if self.due == Due::All || !self.stamps.differing(&transaction, false).await?.is_empty() {
+            if self.due == Sweep::All || !self.stamps.differing(&transaction, self.due).await?.is_empty() {
                 self.read_changes(&transaction, &search_path).await?;
                 with_faulty = true;
             }
             transaction.commit().await?;
-            self.due = Due::Nothing;
+            self.due = Sweep::Nothing;
         }
         let was_ahead = std::mem::replace(&mut self.is_ahead, true);
         self.is_ahead = self.pending.read(client, &mut self.objects, with_faulty).await? > 0 || was_ahead;

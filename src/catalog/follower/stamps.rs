@@ -28,18 +28,29 @@ struct Source {
     owner: &'static str,
     stamp: &'static str,
     affects: Affects,
-    /// It is too large to sum every second. The server reports its changes to the watch, or another source changes with it.
-    is_large: bool,
+    summed_for: Sweep,
+}
+
+/// How much of the catalogs is summed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sweep {
+    Nothing,
+    /// Those that are cheap enough for every second.
+    Small,
+    /// Also what shows a new relation. That is no hurry, since none is open before a reload.
+    NewRelations,
+    /// Also those whose changes the server reports to the watch, or that change together with another.
+    All,
 }
 
 const XMIN: &str = "pg_catalog.hash_array(ARRAY[xmin])";
 
 const fn small(rows: &'static str, owner: &'static str, affects: Affects) -> Source {
-    Source { rows, owner, stamp: XMIN, affects, is_large: false }
+    Source { rows, owner, stamp: XMIN, affects, summed_for: Sweep::Small }
 }
 
 const fn large(rows: &'static str, owner: &'static str, affects: Affects) -> Source {
-    Source { is_large: true, ..small(rows, owner, affects) }
+    Source { summed_for: Sweep::All, ..small(rows, owner, affects) }
 }
 
 const fn names(rows: &'static str, stamp: &'static str) -> Source {
@@ -47,24 +58,29 @@ const fn names(rows: &'static str, stamp: &'static str) -> Source {
 }
 
 /// Temporary objects are left out of the small ones, since every checked COPY makes some.
-const SOURCES: [Source; 26] = [
-    small("pg_class WHERE relpersistence <> 't' AND relkind NOT IN ('i', 'I', 't')", "oid", Affects::Relation),
+const SOURCES: [Source; 27] = [
+    Source {
+        summed_for: Sweep::NewRelations,
+        ..small("pg_class WHERE relkind NOT IN ('i', 'I', 't') AND relpersistence <> 't'", "oid", Affects::Relation)
+    },
     large("pg_attribute WHERE attnum > 0", "attrelid", Affects::Relation),
     large("pg_attrdef", "adrelid", Affects::Relation),
     large("pg_constraint", "conrelid", Affects::Relation),
     large("pg_index", "indrelid", Affects::Relation),
     large("pg_trigger", "tgrelid", Affects::Relation),
     large("pg_inherits", "inhrelid", Affects::Relation),
-    small("pg_rewrite", "ev_class", Affects::Relation),
+    large("pg_rewrite", "ev_class", Affects::Relation),
     // ALTER SEQUENCE ... OWNED BY writes this row too.
     small("pg_sequence", "seqrelid", Affects::Relation),
     small("pg_type WHERE typrelid = 0 AND typelem = 0", "oid", Affects::Type),
     large("pg_type WHERE typrelid <> 0 OR typelem <> 0", "oid", Affects::Type),
-    small("pg_opclass", "oid", Affects::AllTypes),
-    small("pg_proc", "oid", Affects::Function),
+    small("pg_opclass WHERE oid >= 16384", "oid", Affects::AllTypes),
+    small("pg_proc WHERE oid >= 16384", "oid", Affects::Function),
+    // An admin can mark a built-in function as leakproof, or take that back.
+    large("pg_proc WHERE oid < 16384", "oid", Affects::Function),
     small("pg_depend WHERE classid = 'pg_proc'::regclass AND deptype = 'e'", "objid", Affects::Function),
     small("pg_namespace WHERE nspname !~ '^pg_(toast|temp_)'", "oid", Affects::Header),
-    small("pg_operator", "oid", Affects::Header),
+    small("pg_operator WHERE oid >= 16384", "oid", Affects::Header),
     small("pg_db_role_setting", "setrole", Affects::Header),
     names("pg_namespace WHERE nspname !~ '^pg_(toast|temp_)'", "hashname(nspname)"),
     names("pg_enum", "hashname(enumlabel)"),
@@ -108,8 +124,8 @@ struct Stamped {
 
 impl Stamps {
     /// The positions of the sources whose totals differ. The search path must hold only `pg_catalog`.
-    pub async fn differing(&self, client: &impl GenericClient, with_large: bool) -> Result<Vec<usize>, Error> {
-        let chosen = || SOURCES.iter().enumerate().filter(|(_, it)| with_large || !it.is_large);
+    pub async fn differing(&self, client: &impl GenericClient, sweep: Sweep) -> Result<Vec<usize>, Error> {
+        let chosen = || SOURCES.iter().enumerate().filter(|(_, it)| it.summed_for <= sweep);
         if self.0.is_empty() {
             return Ok(chosen().map(|(position, _)| position).collect());
         }
@@ -125,7 +141,7 @@ impl Stamps {
     /// What has changed, and the new stamps to `adopt` once that has been read.
     pub async fn changes(&self, client: &impl GenericClient) -> Result<(Changes, Self), Error> {
         let (mut changes, mut new) = (Changes { everything: self.0.is_empty(), ..Changes::default() }, Self::default());
-        for position in self.differing(client, true).await? {
+        for position in self.differing(client, Sweep::All).await? {
             let Some(Source { rows, owner, stamp, affects, .. }) = SOURCES.get(position) else { continue };
             let sql = format!(
                 "SELECT coalesce(array_agg(owner), '{{}}'), coalesce(array_agg(stamp), '{{}}') \

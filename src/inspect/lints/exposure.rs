@@ -36,7 +36,8 @@ impl Linter<'_> {
                 table.columns.iter().map(|it| (it.name.as_str(), it.type_oid)).collect();
             let could_be_parent = |parent: &&&Relation| {
                 let is_partitioned = parent.kind == RelationKind::PartitionedTable;
-                (is_partitioned && parent.columns.len() == columns.len() || table.name.name.contains(&parent.name.name))
+                (is_partitioned && parent.columns.len() == columns.len()
+                    || is_named_after(&table.name.name, &parent.name.name))
                     && parent.columns.iter().all(|it| columns.contains(&(it.name.as_str(), it.type_oid)))
             };
             let Some(parent) = restricted.iter().find(could_be_parent) else { continue };
@@ -48,4 +49,12 @@ impl Linter<'_> {
             self.warn(Lint::DetachedPartition, &table.name, None, message, help);
         }
     }
+}
+
+/// `events_2024`, `events2024` and `old_events` are named after `events`. `t10` is not named after `t1`.
+fn is_named_after(name: &str, parent: &str) -> bool {
+    name.split_once(parent).is_some_and(|(before, after)| {
+        let goes_on = if parent.ends_with(char::is_numeric) { char::is_alphanumeric } else { char::is_alphabetic };
+        !before.ends_with(char::is_alphanumeric) && !after.starts_with(goes_on)
+    })
 }

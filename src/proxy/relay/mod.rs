@@ -1,6 +1,7 @@
 //! Moves bytes between one client, its session and a server connection, with backpressure both ways.
 
 mod borrowing;
+mod large;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 use bytes::BufMut;
 use tokio::time::timeout;
 
+use super::budget::Reservation;
 use super::clients::{Registration, Signal};
 use super::session::{HIGH_WATER, Session, Wait};
 use super::{PoolMode, Proxy};
@@ -29,6 +31,8 @@ pub struct Relay<'a> {
     client: Connection,
     registration: Registration<'a>,
     server: Option<Server>,
+    /// For the long message that is being read or passed on.
+    message_room: Option<Reservation>,
     was_pinned: bool,
     is_stopping: bool,
     /// The client has closed its side. What it sent before that still counts.
@@ -44,7 +48,16 @@ enum Event {
 
 impl<'a> Relay<'a> {
     pub fn new(proxy: &'a Proxy, client: Connection, registration: Registration<'a>) -> Self {
-        Self { proxy, client, registration, server: None, was_pinned: false, is_stopping: false, has_left: false }
+        Self {
+            proxy,
+            client,
+            registration,
+            server: None,
+            message_room: None,
+            was_pinned: false,
+            is_stopping: false,
+            has_left: false,
+        }
     }
 
     pub async fn run(mut self, mut session: Box<Session>) {
@@ -53,13 +66,8 @@ impl<'a> Relay<'a> {
         while outcome.is_ok() {
             match self.exchange(&mut session, waiting.take()).await {
                 Ok(Wait::Thread) => {
-                    let mut input = std::mem::take(&mut self.client.input);
-                    session.fetched.may_block = true;
-                    let work = tokio::task::spawn_blocking(move || (session.client_bytes(&mut input), session, input));
-                    let Ok(done) = work.await else { return };
-                    outcome = done.0.map(|wait| waiting = Some(wait));
-                    (session, self.client.input) = (done.1, done.2);
-                    session.fetched.may_block = false;
+                    let Some((returned, stopped)) = Box::pin(self.on_thread(session)).await else { return };
+                    (session, outcome) = (returned, stopped.map(|wait| waiting = Some(wait)));
                 }
                 Ok(_) => break,
                 Err(error) => outcome = Err(error),
@@ -160,6 +168,7 @@ impl<'a> Relay<'a> {
             }
             self.proxy.servers.note_traffic(server, unsent - session.to_server.len(), session.is_busy());
         }
+        self.free_room(session);
         if let Poll::Ready(Err(_)) = self.client.poll_write(context, &mut session.to_client) {
             return Poll::Ready(Event::ClientGone);
         }
@@ -217,6 +226,7 @@ impl<'a> Relay<'a> {
                 let computed = Box::pin(self.unless_canceled(session, computing)).await;
                 session.fetched.constructs.push((*key, computed.flatten()));
             }
+            Wait::Room(bytes) => Box::pin(self.make_room(session, bytes)).await,
             Wait::Catalog => {
                 let (proxy, is_first) = (Arc::clone(&session.proxy), session.fetched.catalog_since.is_none());
                 session.fetched.catalog_since.get_or_insert_with(Instant::now);

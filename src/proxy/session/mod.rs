@@ -35,6 +35,7 @@ use self::settings::{Block, Settings};
 use self::standing::Standing;
 use self::statements::Statement;
 use super::Proxy;
+use super::budget::LONG_MESSAGE;
 use super::constructs::{Computed, ConstructKey};
 use crate::access::Access;
 use crate::audit::Outcome;
@@ -55,6 +56,8 @@ pub enum Wait {
     Input,
     Replies,
     Server,
+    /// The message has so many bytes, which the budget must allow before they are read.
+    Room(usize),
     /// Call again from a thread that may block.
     Thread,
     TokenKeys,
@@ -74,7 +77,7 @@ enum Stop {
 
 impl From<SqlError> for Stop {
     fn from(error: SqlError) -> Self {
-        Self::Refuse(error)
+        if rewrite::memory::wants_more(&error) { Self::Wait(Wait::Thread) } else { Self::Refuse(error) }
     }
 }
 
@@ -83,6 +86,7 @@ type Step<T = ()> = Result<T, Stop>;
 /// What the driver has fetched for the message that is waiting.
 #[derive(Default)]
 pub struct Fetched {
+    pub has_room: bool,
     pub may_block: bool,
     haste: Haste,
     pub token_keys: bool,
@@ -284,6 +288,18 @@ impl Session {
                         format!("a message is longer than {} MiB", MAX_MESSAGE_BYTES >> 20),
                     ));
                 }
+                // It is dropped as it arrives.
+                _ if size > LONG_STATEMENT
+                    && !self.copy.is_receiving
+                    && matches!(tag, b'Q' | b'P' | b'B' | b'F')
+                    && let Some(error) = self.fetched.failure.take() =>
+                {
+                    Err(Stop::Refuse(error))
+                }
+                _ if size > LONG_MESSAGE && !self.fetched.has_room => match self.fetched.failure.take() {
+                    Some(error) => return Err(error),
+                    None => return Ok(Wait::Room(size)),
+                },
                 None => return Ok(Wait::Input),
                 Some(_) if is_statement && size > LONG_STATEMENT && !self.fetched.may_block => return Ok(Wait::Thread),
                 Some(body) => self.message(tag, Fields(body)),

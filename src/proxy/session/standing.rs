@@ -192,6 +192,7 @@ impl Session {
         match self.proxy.rewriter.rewrite(request, sql) {
             Ok(rewritten) => Ok(standing.allows(&rewritten.plan).map(|()| rewritten)?),
             Err(_) if request.haste.is_some_and(Haste::gave_up) => Err(Stop::Wait(Wait::Thread)),
+            Err(error) if crate::rewrite::memory::wants_more(&error) => Err(Stop::Wait(Wait::Thread)),
             Err(error) => Err(standing.problem.clone().map_or_else(|| self.wait_or_refuse(error), Stop::Refuse)),
         }
     }
