@@ -146,6 +146,8 @@ impl Recipe {
             Some(file) => certificate::read_chain(file)?,
             None => rustls_native_certs::load_native_certs().certs,
         };
+        // Anyone can get a certificate from one of the system's roots, so that alone says nothing.
+        let mode = if mode == Mode::VerifyCa && self.roots.is_none() { Mode::VerifyFull } else { mode };
         let builder = ClientConfig::builder_with_provider(crate::wire::crypto_provider())
             .with_protocol_versions(&self.versions)
             .map_err(|_| "ssl_min_protocol_version is above ssl_max_protocol_version")?

@@ -71,7 +71,18 @@ impl ServerCertVerifier for Verifier {
                 "the server's certificate is of X.509 version 1, so sslrootcert must hold the one that signed it";
             return Err(Error::General(advice.to_owned()));
         }
-        if self.mode == Mode::VerifyFull && !has_as_common_name(&own, name) {
+        // rustls holds alternative names to an issuer's name constraints, and knows nothing of the CN.
+        let is_constrained = |issuer: &CertificateDer<'_>| {
+            parse(issuer).is_ok_and(|it| !matches!(it.tbs_certificate().get_extension::<NameConstraints>(), Ok(None)))
+        };
+        let may_be_in_chain = |root: &&CertificateDer<'_>| {
+            let mut issued = chain.iter().chain([der]).filter_map(|it| parse(it).ok());
+            parse(root)
+                .is_ok_and(|root| issued.any(|it| it.tbs_certificate().issuer() == root.tbs_certificate().subject()))
+        };
+        let counts_common_name =
+            || !chain.iter().chain(self.trusted.iter().filter(may_be_in_chain)).any(is_constrained);
+        if self.mode == Mode::VerifyFull && !(has_as_common_name(&own, name) && counts_common_name()) {
             let parsed = ParsedCertificate::try_from(der).map_err(|_| CertificateError::NotValidForName)?;
             client::verify_server_name(&parsed, name)?;
         }
@@ -152,9 +163,10 @@ pub fn in_words(error: &std::io::Error) -> String {
             "the server's certificate is not from a trusted issuer; give the issuer's certificate as sslrootcert"
                 .to_owned()
         }
-        Some(Error::InvalidCertificate(CertificateError::NotValidForName)) => {
-            "the server's certificate is for another host; use that name, or sslmode=verify-ca".to_owned()
-        }
+        Some(Error::InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+        )) => "the server's certificate is for another host; use that name, or sslmode=verify-ca with sslrootcert"
+            .to_owned(),
         _ => error.to_string(),
     }
 }

@@ -171,3 +171,27 @@ fn certificates_as_the_manual_makes_them_work_with_channel_binding() {
     proxy.reload(POLICY);
     assert_eq!(["root.crt", "edwards.crt"].map(trusting), [false, true]);
 }
+
+/// A root, an issuer that may sign only for `other.test`, and a certificate for `localhost` that it signed all the same.
+const BEYOND_ITS_ISSUER: &str = "
+new() { openssl req -new -nodes -newkey rsa:2048 -keyout $1.key -out $1.csr -subj /CN=$1; }
+sign() { printf \"$3\" > ext; openssl x509 -req -in $1.csr -days 2 -CA $2.crt -CAkey $2.key -CAcreateserial -extfile ext -out $1.crt; }
+openssl req -x509 -nodes -newkey rsa:2048 -days 2 -keyout root.key -out root.crt -subj /CN=root
+new issuer; sign issuer root 'basicConstraints=critical,CA:TRUE\\nnameConstraints=critical,permitted;DNS:.other.test'
+new localhost; sign localhost issuer 'basicConstraints=CA:FALSE'
+cat issuer.crt >> localhost.crt";
+
+#[test]
+fn a_certificate_vouches_for_no_name_beyond_its_issuers_or_the_systems_roots() {
+    let postgres = Postgres::start_from(binaries_with_tls()).unwrap();
+    let (database, folder) = (Database::on(&postgres, SCHEMA), postgres.folder.path());
+    shell(folder, BEYOND_ITS_ISSUER);
+    postgres.give(&folder.join("localhost.key")).unwrap();
+    let settings = "ssl = on\nssl_cert_file = '../localhost.crt'\nssl_key_file = '../localhost.key'";
+    std::fs::write(folder.join("data/postgresql.auto.conf"), settings).unwrap();
+    postgres.control("restart").unwrap();
+    let (url, root) = (database.url().replace("127.0.0.1", "localhost"), folder.join("root.crt").display().to_string());
+    check(&format!("{url}?sslmode=verify-ca&sslrootcert={root}"), &[], "");
+    check(&format!("{url}?sslmode=verify-full&sslrootcert={root}"), &[], "another host");
+    check(&format!("{url}?sslmode=verify-ca"), &[("SSL_CERT_FILE", &root)], "another host");
+}
