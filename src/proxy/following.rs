@@ -15,6 +15,8 @@ use crate::upstream::{OwnConnection, OwnPool, PROMPT, Retirement, Role, Upstream
 
 /// On a new connection, where no second try follows.
 const LONGEST_GLANCE: Duration = Duration::from_secs(15);
+/// Between tries to replace a connection that is past its lifetime.
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
 const LONGEST_READ: Duration = Duration::from_secs(60);
 
 pub struct Following {
@@ -23,28 +25,37 @@ pub struct Following {
     retirement: Retirement,
     /// Of the last look that someone waited for.
     last_began: Instant,
+    last_renewal: Instant,
 }
 
 impl Following {
     pub fn new(database: &OwnPool, retirement: Retirement) -> Self {
         let follower = Follower::new(database.upstream().custom_settings());
-        Self { follower, connection: None, retirement, last_began: Instant::now() }
+        Self { follower, connection: None, retirement, last_began: Instant::now(), last_renewal: Instant::now() }
     }
 
     /// The connection that was kept may have died, gone silent or ceased to fit. Only a new one's failure counts.
     pub async fn look(&mut self, database: &OwnPool, is_waiting: bool) -> Result<Arc<Catalog>, LoadError> {
         self.last_began = if is_waiting { Instant::now() } else { self.last_began };
-        match self.connection.take() {
-            Some(old) if self.retirement.is_due(OwnConnection::metrics(&old).age(), Duration::ZERO) => {
-                OwnPool::discard(old)
+        let age = self.connection.as_ref().map(|it| OwnConnection::metrics(it).age());
+        // The old one stays until there is a new one: a server that is full would give none.
+        if age.is_some_and(|it| self.retirement.is_due(it, Duration::ZERO))
+            && !is_waiting
+            && self.last_renewal.elapsed() >= RENEWAL_INTERVAL
+        {
+            self.last_renewal = Instant::now();
+            if let Ok(Ok(new)) = timeout(PROMPT, database.get()).await {
+                self.connection.replace(new).into_iter().for_each(OwnPool::discard);
+                self.follower.forget_connection();
             }
-            Some(kept) => match self.look_through(kept, database, PROMPT, is_waiting).await {
+        }
+        if let Some(kept) = self.connection.take() {
+            match self.look_through(kept, database, PROMPT, is_waiting).await {
                 Ok(catalog) => return Ok(catalog),
                 Err(error) => {
                     tracing::warn!(error = %with_causes(error), "reconnecting to follow the database's schema")
                 }
-            },
-            None => {}
+            }
         }
         self.follower.forget_connection();
         self.look_through(database.get().await?, database, LONGEST_GLANCE, is_waiting).await

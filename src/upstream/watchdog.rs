@@ -15,6 +15,8 @@ use super::{OwnPool, ServerPool, Upstream, UpstreamError};
 
 /// How long an answer may take before the server is asked about it.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// While a long message is on its way, the backend waits for Rowgate too. No link is taken to be slower than this.
+const LEAST_BYTES_PER_SECOND: usize = 16 << 10;
 /// Less than this fits the server's receive buffer, whether it reads or not.
 const BUFFERED_BYTES: usize = 32 << 10;
 
@@ -41,6 +43,10 @@ impl Vitals {
 
     pub(super) fn pid(&self) -> i32 {
         self.backend.get().map_or(0, |(pid, _)| *pid)
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE + Duration::from_secs((self.unanswered_bytes.load(Ordering::Relaxed) / LEAST_BYTES_PER_SECOND) as u64)
     }
 
     /// Only the connection's one user calls this and the next, so plain loads and stores will do.
@@ -78,7 +84,7 @@ impl Watchdog {
         let (mut earlier, mut overdue) = (std::mem::take(&mut self.suspects), Vec::new());
         for (key, vitals) in servers.vitals().into_iter().map(|it| (key(&it), it)).filter(|((_, it), _)| it % 2 == 1) {
             let suspect = earlier.remove(&key).unwrap_or(Suspect { since: Instant::now(), was_idle_before: false });
-            overdue.extend((suspect.since.elapsed() >= PATIENCE).then_some((key, vitals)));
+            overdue.extend((suspect.since.elapsed() >= vitals.patience()).then_some((key, vitals)));
             self.suspects.insert(key, suspect);
         }
         if overdue.is_empty() {

@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use super::{IDS, POLICY, SCHEMA, start};
 use crate::support::client::*;
@@ -16,7 +17,8 @@ struct Tunnel {
 }
 
 impl Tunnel {
-    fn to(database: &Database<'_>) -> Self {
+    /// It pauses after each 8 KiB on the way to the server.
+    fn to(database: &Database<'_>, pause: Duration) -> Self {
         let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), database.postgres.port);
         let url = database.url().replace(&format!("127.0.0.1:{port}"), &listener.local_addr().unwrap().to_string());
         let tunnel = Self { url, era: Arc::default() };
@@ -24,13 +26,15 @@ impl Tunnel {
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let (far, born) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), era.load(Ordering::Relaxed));
-                for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
+                let ways = [(near.try_clone().unwrap(), far.try_clone().unwrap(), true), (far, near, false)];
+                for (mut from, mut to, is_upload) in ways {
                     let (era, mut buffer) = (Arc::clone(&era), [0; 8192]);
                     to.set_nodelay(true).unwrap();
                     std::thread::spawn(move || {
                         let is_live = || era.load(Ordering::Relaxed) == born;
                         while let Ok(count @ 1..) = from.read(&mut buffer) {
                             let _ = to.write_all(if is_live() { &buffer[..count] } else { &[] });
+                            std::thread::sleep(if count == buffer.len() && is_upload { pause } else { Duration::ZERO });
                         }
                         let _ = is_live().then(|| to.shutdown(std::net::Shutdown::Both));
                     });
@@ -48,7 +52,7 @@ impl Tunnel {
 #[test]
 fn work_goes_on_after_open_connections_have_gone_silent() {
     let database = Database::new(SCHEMA);
-    let tunnel = Tunnel::to(&database);
+    let tunnel = Tunnel::to(&database, Duration::ZERO);
     let proxy = Proxy::with_files(&tunnel.url, &[("policy.yaml", POLICY)], &[]);
     let (mut idle, mut writer, mut gone) = (proxy.connect("alice"), proxy.connect("alice"), proxy.connect("bob"));
     idle.run("SET timezone = 'Asia/Tokyo'");
@@ -63,6 +67,14 @@ fn work_goes_on_after_open_connections_have_gone_silent() {
     assert_eq!(proxy.connect("alice").ask("UPDATE notes SET tenant = 5 WHERE id = 1 RETURNING body"), "one");
     assert_eq!(idle.ask("SHOW timezone"), "Asia/Tokyo");
     assert!(!proxy.log().contains("refusing statements"), "{}", proxy.log());
+}
+
+#[test]
+fn a_slow_upload_is_not_taken_for_a_silent_connection() {
+    let database = Database::new(SCHEMA);
+    let tunnel = Tunnel::to(&database, Duration::from_millis(100));
+    let proxy = Proxy::with_files(&tunnel.url, &[("policy.yaml", POLICY)], &[]);
+    assert_eq!(proxy.connect("alice").ask(&format!("SELECT length('{}')", "x".repeat(650_000))), "650000");
 }
 
 #[test]
@@ -110,11 +122,26 @@ fn the_default_pool_follows_the_room_that_the_server_has() {
     database.connect().run(&format!("ALTER ROLE {account} CONNECTION LIMIT 1"));
     let answer = std::thread::scope(|scope| {
         let second = scope.spawn(|| small.connect("bob").ask(IDS));
-        std::thread::sleep(std::time::Duration::from_secs(1));
+        std::thread::sleep(Duration::from_secs(1));
         drop(first);
         second.join().unwrap()
     });
     assert_eq!(answer, "2");
+}
+
+#[test]
+fn on_a_full_server_the_catalogs_connection_outlives_its_lifetime() {
+    let database = Database::new(SCHEMA);
+    let account = format!("{}_limited", database.name);
+    database.connect().run(&format!("CREATE ROLE {account} LOGIN PASSWORD '{PASSWORD}' IN ROLE pg_read_all_data"));
+    let url = format!("postgres://{account}:{PASSWORD}@127.0.0.1:{}/{}", database.postgres.port, database.name);
+    let proxy = Proxy::with_files(&url, &[("policy.yaml", POLICY)], &["--server-lifetime", "2s"]);
+    let mut alice = proxy.connect("alice");
+    alice.run("BEGIN");
+    database.connect().run(&format!("ALTER ROLE {account} CONNECTION LIMIT 1"));
+    for _ in 0..6 {
+        assert_eq!(alice.ask("SELECT count(*) FROM notes, pg_sleep(1)"), "2");
+    }
 }
 
 #[test]
