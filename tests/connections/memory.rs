@@ -122,7 +122,7 @@ fn every_item_of_a_long_list_counts_wherever_the_list_stands() {
 fn past_the_budget_a_statement_waits_or_is_refused_and_others_go_on() {
     let (_database, proxy) = start(&["--rewrite-memory", "64", "--pool-timeout", "2s"]);
     let [mut alice, mut bob, mut slow] = ["alice", "bob", "alice"].map(|it| proxy.connect(it));
-    assert_eq!([alice.ask(&tangled(5_000)), alice.ask(&tangled(50_000)), alice.ask(IDS)], ["2", "54000", "1;3"]);
+    assert_eq!([alice.ask(&tangled(3_000)), alice.ask(&tangled(50_000)), alice.ask(IDS)], ["2", "54000", "1;3"]);
     // It has announced a message that takes all the room for long ones, and is slow to send it.
     let hog =
         [parse("", "SELECT length($1)", &[]), bind("", "", &[&"x".repeat(12 << 20)]), execute("", 0), sync()].concat();
@@ -132,6 +132,15 @@ fn past_the_budget_a_statement_waits_or_is_refused_and_others_go_on() {
     alice.send(&[query(&long)]);
     assert_eq!(slow.batch(&[hog[10 << 20..].to_vec()]).brief(), (12 << 20).to_string());
     assert_eq!(alice.until("Z").brief(), (1 << 20).to_string());
+}
+
+#[test]
+fn a_client_that_stalls_in_a_long_message_gives_up_its_room() {
+    let (_database, proxy) = start(&["--rewrite-memory", "64", "--pool-timeout", "60s"]);
+    let [mut alice, mut stalled] = ["alice", "bob"].map(|it| proxy.connect(it));
+    stalled.send(&[query(&"x".repeat(12 << 20))[..11 << 20].to_vec()]);
+    assert_eq!(alice.ask(&format!("SELECT length('{}')", "x".repeat(1 << 20))), (1 << 20).to_string());
+    assert_eq!(stalled.until("E").brief(), "08006");
 }
 
 #[test]

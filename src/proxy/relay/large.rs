@@ -1,6 +1,7 @@
 //! Long messages and slow rewrites: they take their memory from the shared budget, and their time from a thread of their own.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::BytesMut;
 use tokio::time::timeout;
@@ -9,6 +10,14 @@ use super::Relay;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::proxy::session::{Session, Wait};
 use crate::rewrite::memory;
+
+const LONGEST_STALL: Duration = Duration::from_secs(10);
+
+/// For the wait for more of a long message, whose room other clients may be waiting for.
+pub(super) async fn unless_stalled<T>(waiting: impl Future<Output = T>) -> SqlResult<T> {
+    let message = "terminating connection because the client stopped sending in the middle of a long message";
+    timeout(LONGEST_STALL, waiting).await.map_err(|_| SqlError::new(sqlstate::CONNECTION_FAILURE, message))
+}
 
 impl Relay<'_> {
     async fn reserve<T>(&mut self, session: &mut Session, reserving: impl Future<Output = T>) -> Option<T> {

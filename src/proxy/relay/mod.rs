@@ -144,7 +144,9 @@ impl<'a> Relay<'a> {
                     continue;
                 }
             };
-            let event = poll_fn(|context| self.poll(context, session, wants_input)).await;
+            let holds_room = wants_input && session.fetched.has_room;
+            let polling = poll_fn(|context| self.poll(context, session, wants_input));
+            let event = if holds_room { Box::pin(large::unless_stalled(polling)).await? } else { polling.await };
             self.server.iter().for_each(|it| ServerPool::note_waiting(it, false));
             match event {
                 Event::Progress => {}
