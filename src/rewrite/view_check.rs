@@ -10,11 +10,14 @@ use crate::names::quote_text;
 
 const IS: &str = "OPERATOR(pg_catalog.=)";
 
-/// An older snapshot still shows a replaced row, with an `xmax` that is no older than the snapshot. An older `xmax` is that of a
-/// change that was rolled back.
-const IS_NOT_REPLACED: &str = "(pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.=) 'read committed' \
-    OR pg_catalog.age(xmax) OPERATOR(pg_catalog.>) \
-    pg_catalog.age(pg_catalog.pg_snapshot_xmin(pg_catalog.pg_current_snapshot())::pg_catalog.xid))";
+/// An older snapshot still shows a replaced row, with an `xmax` that is no older than the snapshot. So does a change that was rolled
+/// back, and only the server can tell the two apart. It takes the id with its epoch, which is worked out from the snapshot's.
+const IS_NOT_REPLACED: &str = "(SELECT CASE \
+    WHEN pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.=) 'read committed' \
+    OR pg_catalog.age(xmax) OPERATOR(pg_catalog.>) pg_catalog.age(oldest::pg_catalog.xid) THEN true \
+    ELSE pg_catalog.pg_xact_status((oldest::pg_catalog.text::pg_catalog.int8 OPERATOR(pg_catalog.+) pg_catalog.age(oldest::pg_catalog.xid) \
+    OPERATOR(pg_catalog.-) pg_catalog.age(xmax))::pg_catalog.text::pg_catalog.xid8) OPERATOR(pg_catalog.=) 'aborted' END \
+    FROM pg_catalog.pg_snapshot_xmin(pg_catalog.pg_current_snapshot()) oldest)";
 
 impl Findings {
     pub(super) fn add_view_check(&mut self, catalog: &Catalog) {

@@ -131,7 +131,7 @@ fn a_view_that_is_redefined_under_a_waiting_statement_shows_no_hidden_row() {
         alice.run(before);
         migrator.run("BEGIN; CREATE OR REPLACE VIEW listed AS SELECT id, body FROM notes");
         alice.send(&[message]);
-        eventually("the statement waited", || is_running(&database, "FROM public."));
+        eventually("the statement waited", || is_running(&database, "FROM %public"));
         migrator.run("COMMIT");
         assert_eq!(alice.until("Z").brief(), "40001", "{before}");
         assert_eq!(alice.run("ROLLBACK; SELECT id FROM above ORDER BY id"), "1;3");
@@ -190,4 +190,14 @@ fn a_byte_that_is_not_utf8_closes_only_what_would_send_it_back() {
     direct.batch(&[message(b'Q', &[latin])]).ok();
     let proxy = Proxy::start(&database, &granting("odd: read"), &[]);
     assert_eq!([IDS, "TABLE odd"].map(|it| proxy.connect("alice").ask(it)), ["1;3", "55000"]);
+}
+
+#[test]
+fn a_change_that_was_rolled_back_does_not_count_as_a_redefinition() {
+    let database = Database::new(&format!("{SCHEMA}; CREATE VIEW listed AS SELECT 7 AS id"));
+    let proxy = Proxy::start(&database, &granting("listed: read"), &[]);
+    let mut long_job = database.connect();
+    long_job.run("BEGIN; SELECT txid_current()");
+    database.connect().run("BEGIN; CREATE OR REPLACE VIEW listed AS SELECT id FROM notes; ROLLBACK");
+    assert_eq!(proxy.connect("alice").ask("BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE listed"), "7");
 }
