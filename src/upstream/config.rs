@@ -178,6 +178,7 @@ mod tests {
             ("sslmode=disable dbname=shop user=ann hostaddr=192.0.2.7", "ann  shop 192.0.2.7:5432 []"),
             ("postgres://ann%40one:pw@one.azure.example/shop?ssl=true", "ann@one pw shop one.azure.example:5432 []"),
             ("postgres://ann@[::1]:5433,two/?dbname=shop", "ann  shop ::1:5433,two:5432 []"),
+            ("postgres://ann:ab/cd@one/shop?sslcrl=", "ann ab/cd shop one:5432 []"),
             ("postgres://ann@one:1/shop?port=2", "ann  shop one:2 []"),
         ] {
             assert_eq!(summary(text, &[]), expected);
@@ -204,7 +205,6 @@ mod tests {
             ("postgres://ann@one/shop?pgbouncer=true", "transaction pooler"),
             ("postgres://ann@one/shop?schema=public", "\"schema\""),
             ("host=a,b port=1,2,3", "same number"),
-            ("postgres://ann:hunter2/x@one/shop", "%2F"),
             ("postgres://ann:x@hunter2@one/shop", "%40"),
             ("password=x hunter2", "quote"),
             ("password=x hunter2=y", "quotes"),

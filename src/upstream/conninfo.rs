@@ -102,7 +102,7 @@ impl Conninfo {
 
     pub fn refuse_the_rest(self) -> Result<(), UpstreamError> {
         let is_name = |key: &str| key.bytes().all(|it| it.is_ascii_alphabetic() || it == b'_');
-        match self.0.into_keys().next() {
+        match self.0.into_iter().find(|(key, value)| !value.is_empty() || !is_name(key)).map(|(key, _)| key) {
             None => Ok(()),
             Some(key) if key == "pgbouncer" => {
                 Err(invalid("pgbouncer=true marks a transaction pooler; use the database's direct address"))
@@ -120,11 +120,13 @@ pub fn home_file(name: &str, environment: Environment<'_>) -> Option<PathBuf> {
 
 /// `user:password@host:port,host:port/dbname?key=value&...`, in which each part may be missing.
 fn from_url(text: &str) -> Result<Vec<(String, String)>, UpstreamError> {
-    let (credentials, text) = text.split_once('@').filter(|(before, _)| !before.contains('/')).unwrap_or(("", text));
+    // A password may hold a bare `/`, as generated ones often do. An `@` after `?` is a parameter's.
+    let is_credentials = |before: &str| !before.contains('/') || before.contains(':') && !before.contains('?');
+    let (credentials, text) = text.split_once('@').filter(|(before, _)| is_credentials(before)).unwrap_or(("", text));
     let (text, query) = text.split_once('?').unwrap_or((text, ""));
     let (addresses, dbname) = text.split_once('/').unwrap_or((text, ""));
     if addresses.contains('@') || credentials.is_empty() && dbname.contains('@') {
-        return Err(invalid("in a password, write \"@\" as %40 and \"/\" as %2F"));
+        return Err(invalid("in a password, write \"@\" as %40, \"/\" as %2F and \"?\" as %3F"));
     }
     let (mut hosts, mut ports) = (Vec::new(), Vec::new());
     for address in addresses.split(',') {
