@@ -162,8 +162,11 @@ fn not_allowed(request: &Request<'_>, sql: &str) -> SqlError {
         .into_iter()
         .flatten()
         .filter(|(token, _)| !matches!(token, Token::SqlComment | Token::CComment));
-    let words: Vec<String> = tokens.take(2).filter_map(|(_, range)| sql.get(range)).map(str::to_uppercase).collect();
-    let length = if matches!(words.first().map(String::as_str), Some("CREATE" | "ALTER" | "DROP")) { 2 } else { 1 };
+    let words: Vec<String> = tokens.take(6).filter_map(|(_, range)| sql.get(range)).map(str::to_uppercase).collect();
+    // The words that are followed by more of the statement's name, as in `CREATE OR REPLACE TEMP VIEW`.
+    let leading =
+        "CREATE ALTER DROP OR REPLACE UNIQUE TEMP TEMPORARY GLOBAL LOCAL UNLOGGED MATERIALIZED RECURSIVE FOREIGN";
+    let length = 1 + words.iter().take_while(|word| leading.split(' ').any(|it| it == *word)).count();
     request
         .access
         .denied(format!("run {}", words.get(..length).unwrap_or(&words).join(" ")))
