@@ -56,13 +56,23 @@ pub struct SqlError {
     pub message: String,
     pub detail: Option<String>,
     pub hint: Option<String>,
+    pub place: Option<Place>,
+}
+
+/// Where in the client's text the fault is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    /// From the start of the one statement that was rewritten.
+    Byte(usize),
+    /// As the protocol has it: counted from 1, in all that the client sent.
+    Character(usize),
 }
 
 pub type SqlResult<T> = Result<T, SqlError>;
 
 impl SqlError {
     pub fn new(code: &'static str, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), detail: None, hint: None }
+        Self { code, message: message.into(), detail: None, hint: None, place: None }
     }
 
     /// A refusal that names the user, then the operation and its object.
@@ -90,6 +100,12 @@ impl SqlError {
     /// One of Rowgate's own assumptions failed, so the statement is refused.
     pub fn internal(what: impl std::fmt::Display) -> Self {
         Self::new(sqlstate::INTERNAL_ERROR, format!("rowgate refused the statement: {what}"))
+    }
+
+    /// For an error that was found in other text than the client's. `moved` gives the client's byte, if there is one.
+    pub fn moved(self, moved: impl FnOnce(usize) -> Option<usize>) -> Self {
+        let Some(Place::Byte(byte)) = self.place else { return self };
+        Self { place: moved(byte).map(Place::Byte), ..self }
     }
 
     pub fn with_hint(mut self, hint: impl Into<String>) -> Self {

@@ -64,7 +64,8 @@ impl Gate {
     ///
     /// A write whose new row fails a policy raises 22P02 on the server, and returns an added column of NULLs.
     pub fn rewrite(&self, user: &str, settings: &[(&str, &str)], sql: &str) -> Result<Vec<Statement>, Error> {
-        let refused = |SqlError { code, message, detail, hint }| Error { message, sqlstate: Some(code), detail, hint };
+        let refused =
+            |SqlError { code, message, detail, hint, .. }| Error { message, sqlstate: Some(code), detail, hint };
         on_deep_stack(|| preview(&self.0, user, Settings::new(settings.iter().copied()), sql).map_err(refused))
     }
 }

@@ -161,7 +161,7 @@ impl<'a> Body<'a> {
                     Some(Unread::Faulty(cause)) => {
                         return Err(format!("{} cannot be read: {cause}", relation.describe()));
                     }
-                    None => self.tree(&parse(&view.sql)?)?,
+                    None => self.tree(&parse(&view.query())?)?,
                 }
                 self.in_view = outer;
             }

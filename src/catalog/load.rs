@@ -6,6 +6,8 @@ use super::{Catalog, Snapshot};
 
 const FORMAT: u32 = 1;
 const OLDEST_SERVER: u32 = 150_000;
+/// The tests run on every major version from the oldest to this one.
+const NEWEST_TESTED_MAJOR: u32 = 18;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CatalogError {
@@ -34,6 +36,13 @@ impl Catalog {
             return Err(CatalogError::NewerFormat(snapshot.format));
         }
         check_version(snapshot.server_version).map(|()| Self::new(snapshot))
+    }
+}
+
+impl Snapshot {
+    /// Its planner may move work below a join in ways that no test has seen.
+    pub fn is_of_untested_server(&self) -> bool {
+        self.server_version / 10_000 > NEWEST_TESTED_MAJOR
     }
 }
 

@@ -5,6 +5,7 @@ mod load;
 mod model;
 pub mod oids;
 mod search_path;
+mod view_text;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ pub use follower::Follower;
 pub use load::CatalogError;
 pub use model::*;
 pub use search_path::SearchPath;
+pub use view_text::typed_constant;
 
 #[derive(Debug)]
 pub struct Catalog {

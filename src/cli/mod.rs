@@ -79,7 +79,7 @@ pub fn main() -> ExitCode {
     };
     match (diagnostics(&error), refusal(&error)) {
         (Some(problems), _) => complain(problems),
-        (_, Some(SqlError { code, message, detail, hint })) => {
+        (_, Some(SqlError { code, message, detail, hint, .. })) => {
             complain(format!("error: {message} (SQLSTATE {code})"));
             detail.iter().for_each(|it| complain(format!("detail: {it}")));
             hint.iter().for_each(|it| complain(format!("hint: {it}")));

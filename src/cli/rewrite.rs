@@ -36,7 +36,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let is_refused = outcome.is_err();
     match (outcome, arguments.format.is_json()) {
         (Ok(statements), true) => say(serde_json::json!({ "statements": statements })),
-        (Err(SqlError { code, message, detail, hint }), true) => {
+        (Err(SqlError { code, message, detail, hint, .. }), true) => {
             say(
                 serde_json::json!({ "error": { "sqlstate": code, "message": message, "detail": detail, "hint": hint } }),
             );

@@ -65,11 +65,7 @@ impl<'a> Walker<'a> {
             let sql = self.snippets.print_expression(conjunct)?;
             conjuncts.push((sql, self.item_names.len() > items));
         }
-        let reads = |sql: &str, name: &str| {
-            let mut uses = sql.split(quoted_row.as_str()).skip(1).map(|rest| rest.trim_start_matches('.'));
-            uses.any(|rest| rest.starts_with('*') || rest.starts_with(name) || rest.starts_with(&quote_name(name)))
-        };
-        let read = relation.columns.iter().filter(|it| conjuncts.iter().any(|(sql, _)| reads(sql, &it.name)));
+        let read = relation.columns.iter().filter(|it| self.row_columns.contains(&it.name));
         let columns = read.map(|it| it.name.clone()).collect();
         conjuncts.iter_mut().for_each(|(sql, _)| *sql = sql.replace(&quoted_row, &Hole::Row.mark()));
         Ok(Compiled { conjuncts, inner_names: self.item_names.split_off(1), columns })

@@ -16,12 +16,14 @@ mod needs;
 mod one_table;
 mod parse;
 mod plan;
+pub mod position;
 mod print;
 mod probe;
 mod query;
 mod scan;
 mod scope;
 mod template;
+mod tree_fields;
 mod utility;
 mod view_check;
 mod walker;
@@ -182,7 +184,8 @@ impl Rewriter {
         if let Some(short) = if literal_starts.is_empty() { Shortened::new(sql)? } else { None } {
             let is_expanded = Cell::new(false);
             let expand = |marked: String| short.expand(&marked).inspect(|_| is_expanded.set(true));
-            match self.plan_text(request, &short.sql, short.literal_starts.clone(), &expand)? {
+            let planned = self.plan_text(request, &short.sql, short.literal_starts.clone(), &expand);
+            match planned.map_err(|error| error.moved(|byte| Some(short.place_in_original(byte))))? {
                 Some(plan) if is_expanded.get() => return Ok(plan),
                 // It goes as written. Any other plan, such as that of an EXECUTE, holds only the short list.
                 Some(plan) if plan.sql.is_fixed_at(&short.sql) => {

@@ -75,10 +75,7 @@ impl Snippets {
         let printed = self.print_expression(build::cast(build::null(), cast.type_name.take().unwrap_or_default()))?;
         let type_sql = printed.strip_prefix("(NULL::").and_then(|it| it.strip_suffix(')'));
         let type_sql = type_sql.ok_or_else(|| SqlError::internal("a type was misprinted"))?;
-        self.texts.push(match type_sql.strip_prefix("interval ") {
-            Some(fields) => format!("interval {text} {fields}"),
-            None => format!("{type_sql} {text}"),
-        });
+        self.texts.push(crate::catalog::typed_constant(type_sql, &text));
         // A number is the one constant that is printed as it is.
         (*constant, self.stays_compact) = (build::number(format!("${}", FIRST_SNIPPET + self.texts.len() - 1)), true);
         Ok(())

@@ -1,36 +1,33 @@
-//! A second pass that knows nothing of SQL. It visits every field of the finished tree through serde,
-//! so it also sees the places that the walker might have missed.
+//! Visits every number and text in a parse tree, through serde, so that no kind of node can be missed.
 
 use pg_query::Node;
 use serde::Serialize;
 use serde::ser::{self, Impossible};
 
-use super::build::HANDLED;
-use crate::error::SqlError;
+use crate::error::{SqlError, SqlResult};
 
-/// The kinds of node that name something in the database.
-const NAMING: [&str; 5] = ["RangeVar", "FuncCall", "ColumnRef", "ParamRef", "AExpr"];
-
-#[derive(Default)]
-struct Audit {
-    /// The innermost struct and its field.
-    place: (&'static str, &'static str),
-    outer: Vec<(&'static str, &'static str)>,
-    odd_texts: Vec<String>,
+/// A struct on the way from the root, and the field that was taken.
+pub struct Step {
+    pub kind: &'static str,
+    pub field: &'static str,
 }
 
-/// Returns the names and strings that are safe to print only between quotes.
-pub fn audit(tree: &Node) -> Result<Vec<String>, SqlError> {
-    let mut audit = Audit::default();
-    tree.serialize(&mut audit)?;
-    Ok(audit.odd_texts)
+#[derive(Clone, Copy)]
+pub enum Leaf<'t> {
+    Number(i32),
+    Text(&'t str),
 }
 
-fn needs_quotes(text: &str) -> bool {
-    let is_word = text.bytes().all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'_');
-    let is_operator =
-        text.bytes().all(|it| b"+-*/<>=~!@#%^&|`?".contains(&it)) && !text.contains("--") && !text.contains("/*");
-    !is_word && !is_operator
+type Visitor<'v> = &'v mut dyn FnMut(&[Step], Leaf<'_>) -> SqlResult<()>;
+
+struct Fields<'v> {
+    path: Vec<Step>,
+    visitor: Visitor<'v>,
+}
+
+/// In the order in which the fields are declared.
+pub fn visit(tree: &Node, visitor: Visitor<'_>) -> SqlResult<()> {
+    tree.serialize(&mut Fields { path: Vec::new(), visitor })
 }
 
 impl ser::Error for SqlError {
@@ -49,7 +46,7 @@ macro_rules! unexpected {
     })* };
 }
 
-impl ser::Serializer for &mut Audit {
+impl ser::Serializer for &mut Fields<'_> {
     type Ok = ();
     type Error = SqlError;
     type SerializeSeq = Self;
@@ -74,24 +71,11 @@ impl ser::Serializer for &mut Audit {
     }
 
     fn serialize_i32(self, value: i32) -> Result<(), SqlError> {
-        match self.place {
-            (kind, "location") if value != HANDLED && NAMING.contains(&kind) => {
-                Err(SqlError::internal(format!("a {kind} node went unchecked")))
-            }
-            _ => Ok(()),
-        }
+        (self.visitor)(&self.path, Leaf::Number(value))
     }
 
     fn serialize_str(self, text: &str) -> Result<(), SqlError> {
-        // The scanner made these numbers, and the grammar names its BETWEEN operators with such words.
-        let is_from_grammar = matches!(self.place.1, "fval" | "bsval")
-            || self.outer.iter().rev().nth(1) == Some(&("AExpr", "name")) && text.contains("BETWEEN");
-        let is_snippet = matches!(self.place, ("NamedArgExpr" | "WindowDef", "name") | ("Alias", "aliasname"))
-            && text.strip_prefix('$').is_some_and(|number| number.parse::<usize>().is_ok());
-        if needs_quotes(text) && !is_from_grammar && !is_snippet {
-            self.odd_texts.push(text.to_owned());
-        }
-        Ok(())
+        (self.visitor)(&self.path, Leaf::Text(text))
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<(), SqlError> {
@@ -117,12 +101,12 @@ impl ser::Serializer for &mut Audit {
     }
 
     fn serialize_struct(self, kind: &'static str, _: usize) -> Result<Self, SqlError> {
-        self.outer.push(std::mem::replace(&mut self.place, (kind, "")));
+        self.path.push(Step { kind, field: "" });
         Ok(self)
     }
 }
 
-impl ser::SerializeSeq for &mut Audit {
+impl ser::SerializeSeq for &mut Fields<'_> {
     type Ok = ();
     type Error = SqlError;
 
@@ -135,31 +119,19 @@ impl ser::SerializeSeq for &mut Audit {
     }
 }
 
-impl ser::SerializeStruct for &mut Audit {
+impl ser::SerializeStruct for &mut Fields<'_> {
     type Ok = ();
     type Error = SqlError;
 
     fn serialize_field<T: Serialize + ?Sized>(&mut self, field: &'static str, value: &T) -> Result<(), SqlError> {
-        self.place.1 = field;
+        if let Some(step) = self.path.last_mut() {
+            step.field = field;
+        }
         value.serialize(&mut **self)
     }
 
     fn end(self) -> Result<(), SqlError> {
-        self.place = self.outer.pop().unwrap_or_default();
+        self.path.pop();
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::rewrite::parse;
-
-    #[test]
-    fn refuses_a_tree_that_was_not_walked() {
-        for sql in ["SELECT 1 LIMIT (TABLE t)", "SELECT (ARRAY[1])[f()]", "VALUES ($1)"] {
-            let error = audit(&parse::one(sql).unwrap()).unwrap_err();
-            assert!(error.message.contains("went unchecked"), "{sql}: {error}");
-        }
     }
 }

@@ -118,6 +118,8 @@ pub struct Walker<'a> {
     pub checks_proposed_rows: bool,
     /// The names of all FROM items so far.
     pub item_names: Vec<String>,
+    /// In a policy's SQL: the columns that it reads of its own row, which is the first item.
+    pub row_columns: HashSet<String>,
     depth: usize,
     steps: usize,
     columns: usize,
@@ -160,6 +162,7 @@ impl<'a> Walker<'a> {
             has_mask: false,
             relies_on_guard: false,
             item_names: Vec::new(),
+            row_columns: HashSet::new(),
             depth: 0,
             steps: 0,
             columns: 0,
@@ -177,6 +180,10 @@ impl<'a> Walker<'a> {
 
     /// Adds the needs that show only once the whole statement has been seen.
     pub fn finish(&mut self) -> SqlResult<()> {
+        // A policy may become a join only where it is known what the planner computes below one.
+        if self.catalog.snapshot.is_of_untested_server() {
+            self.needs.add(Need::Seal);
+        }
         // A value that is computed once for the check and once for the row could differ between the two.
         if (self.is_unsteady || self.changes_setting) && self.checks_proposed_rows {
             return Err(SqlError::unsupported("a value that could change between its check and this write").with_hint(
@@ -232,6 +239,18 @@ impl<'a> Walker<'a> {
         let result = walk(self);
         self.depth -= 1;
         result
+    }
+
+    /// Makes an error point at the node with this location, if the client wrote it. As on the server, a lack of rights has no place.
+    pub fn located(&self, location: i32) -> impl Fn(SqlError) -> SqlError + use<> {
+        // No statement starts with a name, so 0 is a node of Rowgate's.
+        let byte = usize::try_from(location).ok().filter(|it| *it > 0 && self.author == Author::Client);
+        move |error| match error.place {
+            None if error.code != sqlstate::INSUFFICIENT_PRIVILEGE => {
+                SqlError { place: byte.map(crate::error::Place::Byte), ..error }
+            }
+            _ => error,
+        }
     }
 
     pub fn count_columns(&mut self, count: usize) -> SqlResult<()> {

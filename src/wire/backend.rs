@@ -3,7 +3,7 @@
 use bytes::{BufMut, BytesMut};
 
 use super::{Encoding, Fields, put_count, put_message, put_text};
-use crate::error::{SqlError, SqlResult};
+use crate::error::{Place, SqlError, SqlResult};
 
 /// The fields of an error or a notice.
 #[derive(Debug, Clone)]
@@ -47,6 +47,10 @@ impl<'a> Report<'a> {
 pub fn error(out: &mut BytesMut, severity: &str, error: &SqlError, encoding: Encoding) {
     // JDBC and asyncpg prepare a statement anew when the error comes from this routine.
     let routine = (error.message == STALE_STATEMENT).then_some("RevalidateCachedQuery");
+    let position = match error.place {
+        Some(Place::Character(position)) => Some(position.to_string()),
+        _ => None,
+    };
     let fields = [
         (b'S', Some(severity)),
         (b'V', Some(severity)),
@@ -54,6 +58,7 @@ pub fn error(out: &mut BytesMut, severity: &str, error: &SqlError, encoding: Enc
         (b'M', Some(&error.message)),
         (b'D', error.detail.as_deref()),
         (b'H', error.hint.as_deref()),
+        (b'P', position.as_deref()),
         (b'R', routine),
     ];
     let encoded: Vec<(u8, Vec<u8>)> = fields

@@ -81,3 +81,45 @@ users: { alice: { password_env: PW, roles: [reader] } }";
     proxy.reload(policy);
     assert_eq!(warned(), [1, 1]);
 }
+
+/// The server prints these marks as casts, which its own grammar does not take there.
+#[test]
+fn a_view_with_cycle_marks_gives_its_rows() {
+    let (_database, proxy) = start(&[]);
+    let (mut admin, mut alice) = (proxy.connect("admin"), proxy.connect("alice"));
+    for (marks, expected) in [
+        ("'Y' DEFAULT 'N'", "1|N;3|N;1|Y;3|Y"),
+        ("1 DEFAULT 0", "1|0;3|0;1|1;3|1"),
+        ("1.5 DEFAULT 0", "1|0;3|0;1|1.5;3|1.5"),
+        ("bigint '-1' DEFAULT bigint '0'", "1|0;3|0;1|-1;3|-1"),
+        ("varchar(4) 'it''s' DEFAULT varchar(4) 'no'", "1|no;3|no;1|it's;3|it's"),
+        ("interval '1' day DEFAULT interval '2' day", "1|2 days;3|2 days;1|1 day;3|1 day"),
+        ("true DEFAULT false", "1|f;3|f;1|t;3|t"),
+    ] {
+        admin.run(&format!(
+            "DROP TABLE IF EXISTS open; CREATE VIEW open AS
+            WITH RECURSIVE t(n) AS (SELECT id FROM notes UNION ALL SELECT n FROM t) CYCLE n SET c TO {marks} USING p
+            SELECT n, c FROM t ORDER BY cardinality(p), n"
+        ));
+        assert_eq!(alice.run("TABLE open"), expected, "{marks}");
+        admin.run("DROP VIEW open");
+    }
+}
+
+/// A check could not know a random value. But the grant reads `owner`, and not `own`.
+#[test]
+fn a_grant_depends_on_the_columns_that_it_reads_and_not_on_similar_names() {
+    let database = Database::new(
+        "CREATE TABLE pay (own float8, owner text, amount int); INSERT INTO pay VALUES (0, 'alice', 1), (0, 'bob', 2)",
+    );
+    let policy = "
+version: 1
+tables: { pay: { fields: { amount: trim } } }
+privileges: { work: { tables: { pay: update }, fields: { pay.amount: { access: read, where: 'owner = :user' } } } }
+roles: { user: { privileges: [work] } }
+users: { alice: { password_env: PW, roles: [user] } }";
+    let proxy = Proxy::start(&database, policy, &[]);
+    let mut alice = proxy.connect("alice");
+    assert_eq!(alice.ask("UPDATE pay SET own = random() RETURNING amount"), "1;");
+    assert_eq!(alice.ask("UPDATE pay SET owner = 'alice'"), "42501");
+}

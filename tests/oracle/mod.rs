@@ -5,6 +5,7 @@ mod generated;
 mod generator;
 mod guesses;
 mod plans;
+mod positions;
 mod scenario;
 
 pub use scenario::{Scenario, World};

@@ -135,3 +135,20 @@ fn a_text_search_index_vouches_only_for_its_configuration() {
         assert_eq!(alice.ask(&sql), count, "{sql}");
     }
 }
+
+#[test]
+fn on_a_server_newer_than_those_tested_no_policy_becomes_a_join() {
+    let database = Database::new(&format!(
+        "{SCHEMA}; ALTER FUNCTION pg_catalog.current_setting(text) RENAME TO true_setting;
+        CREATE FUNCTION pg_catalog.current_setting(text) RETURNS text STABLE
+            RETURN CASE WHEN $1 = 'server_version_num' THEN '990000' ELSE pg_catalog.true_setting($1) END"
+    ));
+    let proxy = Proxy::start(&database, POLICY, &[]);
+    assert_eq!(proxy.log().matches("PostgreSQL 99 is newer than").count(), 1, "{}", proxy.log());
+    let mut alice = proxy.connect("alice");
+    for sql in ["SELECT sum(price * 2) FROM docs", "SELECT * FROM docs WHERE price > 5", "DELETE FROM docs"] {
+        let plan = alice.run(&format!("EXPLAIN {sql}"));
+        assert!(plan.contains("SubPlan") && !plan.contains("Join") && !plan.contains("Nested Loop"), "{plan}");
+    }
+    assert_eq!(alice.ask("SELECT count(*) FROM docs"), "18000");
+}

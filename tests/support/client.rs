@@ -27,6 +27,8 @@ pub struct Answer {
     pub code: Option<String>,
     /// All of the error's text fields.
     pub error: String,
+    /// Of the error, in characters from 1.
+    pub position: Option<usize>,
     /// Each message's type, in order.
     pub kinds: String,
     pub status: char,
@@ -80,6 +82,7 @@ impl Answer {
                     let value = text(&mut rest);
                     match field {
                         b'C' => self.code = Some(value),
+                        b'P' => self.position = value.parse().ok(),
                         b'M' | b'D' | b'H' | b'W' | b'q' => self.error += &format!("{value}\n"),
                         _ => {}
                     }

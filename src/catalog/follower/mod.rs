@@ -131,6 +131,13 @@ impl Follower {
         if let Some(mut header) = update.header.take() {
             let custom = self.given_settings.iter().filter(|it| !header.settings.contains_key(*it));
             header.account_settings.extend(custom.cloned());
+            let is_news = self.header.as_ref().is_none_or(|it| it.server_version != header.server_version);
+            if is_news && header.is_of_untested_server() {
+                tracing::warn!(
+                    "PostgreSQL {} is newer than any that Rowgate was tested on; every policy stays at its table's scan, which is slower",
+                    header.server_version / 10_000
+                );
+            }
             self.header = Some(header);
         }
         self.pending.add(&update);

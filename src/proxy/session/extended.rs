@@ -6,6 +6,7 @@ use super::effects::check_changes;
 use super::parameters::parameter_text;
 use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
+use super::reports::Texts;
 use super::standing::{Standing, UserValues};
 use super::statements::Statement;
 use super::{Session, Step, Stop};
@@ -13,7 +14,9 @@ use crate::access::Values;
 use crate::audit::Subject;
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::policy::Placeholder;
-use crate::rewrite::{CheckColumn, Effect, MAX_PARAMETERS, Plan, Rewritten, ServerSql, housekeeping, is_safe_pattern};
+use crate::rewrite::{
+    CheckColumn, Effect, MAX_PARAMETERS, Plan, Rewritten, ServerSql, housekeeping, is_safe_pattern, position,
+};
 use crate::upstream::StatementKey;
 use crate::wire::frontend::{self, Bind, PORTAL, Parse, STATEMENT};
 use crate::wire::{Fields, backend, violation};
@@ -47,12 +50,14 @@ impl Session {
                     Reply::to(Awaits::Parse),
                 )
             }
+            Err(Stop::Refuse(error)) => return Err(position::placed_in(error, &statement.sql, 0).into()),
             Err(stop) => return Err(stop),
         };
         let sql = standing.encoding.encode(&key.sql)?;
+        let texts = Some(Texts::Prepared(Arc::clone(&statement), Arc::clone(&key)));
         let undo = vec![self.add_statement(parse.name, statement)?];
         // Parsing again reports the statement's errors now, and replaces a plan that a migration has made stale.
-        self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..reply });
+        self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, texts, ..reply });
         Ok(())
     }
 

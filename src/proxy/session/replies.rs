@@ -8,6 +8,7 @@ use super::Session;
 use super::effects::Cursor;
 use super::portals::Portal;
 use super::recording::Recording;
+use super::reports::Texts;
 use super::settings::Settings;
 use super::statements::Statement;
 use crate::access::Access;
@@ -56,6 +57,8 @@ pub struct Reply {
     pub parameters: usize,
     /// It replaces the error that the server is about to raise.
     pub refusal: Option<Box<SqlError>>,
+    /// On a Parse, and on the end of a simple query.
+    pub texts: Option<Texts>,
     pub undo: Vec<Undo>,
     pub recording: Option<Box<Recording>>,
     /// How many have gone to the client so far.
@@ -84,6 +87,7 @@ impl Reply {
             described: None,
             parameters: 0,
             refusal: None,
+            texts: None,
             undo: Vec::new(),
             recording: None,
             rows: 0,

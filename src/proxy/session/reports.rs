@@ -2,9 +2,16 @@
 //!
 //! It is an allow list. Each rule goes by a code or by what Rowgate sent, never by the text, which may be in any language.
 
+use std::sync::Arc;
+
+use bytes::BytesMut;
+
 use super::replies::{Awaits, Reply};
+use super::statements::Statement;
 use crate::access::Access;
 use crate::error::sqlstate;
+use crate::rewrite::position::{self, Translation};
+use crate::upstream::StatementKey;
 use crate::wire::Encoding;
 use crate::wire::backend::Report;
 
@@ -23,6 +30,38 @@ const ROW_DETAILS: [&str; 3] = ["23", "27", "44"];
 
 /// PL/pgSQL's RAISE, whose DETAIL is its author's own.
 const RAISE: &[u8] = b"exec_stmt_raise";
+
+/// What the client wrote and what the server was sent, to translate an error's position.
+pub enum Texts {
+    Query(Box<Translation>),
+    Prepared(Arc<Statement>, Arc<StatementKey>),
+}
+
+impl Texts {
+    fn written_position(&self, sent: usize) -> Option<usize> {
+        match self {
+            Self::Query(query) => query.written_position(sent),
+            Self::Prepared(written, key) => position::written_position(&written.sql, &key.sql, sent),
+        }
+    }
+}
+
+/// Like `for_client`, and with the position in the client's own text.
+pub(super) fn write_error(
+    out: &mut BytesMut,
+    report: Report<'_>,
+    reply: Option<&Reply>,
+    texts: Option<&Texts>,
+    encoding: Encoding,
+) {
+    let position = report.text(b'P').parse().ok().and_then(|it| texts?.written_position(it)).map(|it| it.to_string());
+    let mut report = for_client(report, reply, encoding);
+    if texts.is_some() {
+        report.0.retain(|(kind, _)| *kind != b'P');
+        report.0.extend(position.as_ref().map(|it| (b'P', it.as_bytes())));
+    }
+    report.write(out, b'E');
+}
 
 /// `reply` is for the message that the server was working on.
 pub(super) fn for_client<'a>(mut report: Report<'a>, reply: Option<&Reply>, encoding: Encoding) -> Report<'a> {

@@ -213,7 +213,11 @@ impl Session {
         self.needs_catalog |= own.as_ref().is_some_and(|it| it.code == sqlstate::SERIALIZATION_FAILURE);
         match own {
             Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
-            None => reports::for_client(report, culprit, encoding).write(&mut self.to_client, b'E'),
+            None => {
+                let carrier = if is_extended { culprit } else { self.replies.front() };
+                let texts = carrier.and_then(|it| it.texts.as_ref());
+                reports::write_error(&mut self.to_client, report, culprit, texts, encoding);
+            }
         }
         if self.replies.is_empty() {
             (self.is_skipping, self.is_batch_open) = (true, true);

@@ -1,10 +1,14 @@
 //! The simple protocol.
 
+use std::ops::Range;
+
 use bytes::BufMut;
 
 use super::replies::{Awaits, Reply, Shown};
+use super::reports::Texts;
 use super::{Session, Step, Stop};
 use crate::error::{SqlError, sqlstate};
+use crate::rewrite::position::{self, LONGEST_PLACED, Spans, Translation};
 use crate::rewrite::{self, Effect, ServerSql, housekeeping};
 use crate::wire::{self, Fields, frontend};
 
@@ -14,17 +18,21 @@ impl Session {
         let encoding = self.standing()?.encoding;
         let text = encoding.decode(text)?;
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
-        let mut last = "";
-        let statements = rewrite::split(&text)?;
+        let (mut last, mut spans) = ("", Vec::new());
+        let statements = rewrite::split(&text).map_err(|error| position::placed_in(error, &text, 0))?;
+        let start_of = |statement: &str| statement.as_ptr().addr().saturating_sub(text.as_ptr().addr());
         let is_alone = statements.len() == 1;
         self.shares_transaction |= statements.len() > 1;
         let mut outcome = statements.into_iter().try_for_each(|statement| {
             last = statement;
-            self.add_to_query(statement, is_alone, &mut sql, &mut replies)
+            let sent = self.add_to_query(statement, is_alone, &mut sql, &mut replies)?;
+            spans.push(Spans { written: start_of(statement)..start_of(statement) + statement.len(), sent });
+            Ok(())
         });
         if let Err(Stop::Refuse(error)) = outcome {
             // The statements before it run, as they would before any other error.
             sql.append(housekeeping::refusal());
+            let error = position::placed_in(error, &text, start_of(last));
             replies.push(self.refusal(Awaits::Statement, Some(last), error));
             outcome = Ok(());
         }
@@ -35,10 +43,21 @@ impl Session {
                 return Err(stop);
             }
         }
+        if let Some(end) = self.replies.back_mut().filter(|_| sql.len().max(text.len()) <= LONGEST_PLACED) {
+            let translation = Translation { written: text.into_owned(), sent: sql, statements: spans };
+            end.texts = Some(Texts::Query(Box::new(translation)));
+        }
         Ok(())
     }
 
-    fn add_to_query(&mut self, statement: &str, is_alone: bool, sql: &mut ServerSql, replies: &mut Vec<Reply>) -> Step {
+    /// Returns where in `sql` the statement went.
+    fn add_to_query(
+        &mut self,
+        statement: &str,
+        is_alone: bool,
+        sql: &mut ServerSql,
+        replies: &mut Vec<Reply>,
+    ) -> Step<Range<usize>> {
         let standing = self.standing()?;
         let (rewritten, values) = self.rewrite(&standing, statement, &[], false)?;
         let plan = &rewritten.plan;
@@ -65,8 +84,13 @@ impl Session {
         steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
         let subject = self.subject(&standing, Some(statement), Some(&plan.findings));
         let mut undo = self.apply(plan, &changes, &standing)?;
+        let mut sent = 0..0;
         for (step, shown) in steps {
+            let length = step.len();
             sql.append(step);
+            if matches!(shown, Shown::All | Shown::HoldingTag) {
+                sent = sql.len() - length..sql.len();
+            }
             replies.push(Reply {
                 shown,
                 recording: self.recording_of(plan, subject.as_ref()),
@@ -74,7 +98,7 @@ impl Session {
                 ..Reply::to(Awaits::Statement).about(plan, &standing.access)
             });
         }
-        Ok(())
+        Ok(sent)
     }
 
     pub(super) fn send_query(&mut self, sql: &[u8], replies: Vec<Reply>) {

@@ -216,6 +216,9 @@ impl Walker<'_> {
         if item.relation.is_none_or(|it| it.view.is_some()) {
             self.derived_items.insert(id);
         }
+        if self.author == Author::Policy && id == 0 {
+            self.row_columns.insert(column.name.clone());
+        }
         if column.name == "attisdropped" {
             self.needs.add(Need::DroppedColumns);
         }
@@ -311,9 +314,17 @@ impl Walker<'_> {
         let written = item.map_or_else(|| format!("\"{name}\""), |it| format!("{}.{name}", it.name));
         let error = SqlError::new(sqlstate::UNDEFINED_COLUMN, format!("column {written} does not exist"));
         let items = self.levels.iter().flat_map(|level| level.visible().map(|(_, item)| item));
-        let columns = items.filter(|it| item.is_none_or(|item| item.id == it.id)).flat_map(|it| &it.columns);
-        match closest(name, columns.filter(|it| !it.is_wildcard).map(|it| &it.name)) {
-            Some(close) => error.with_hint(format!("Perhaps you meant to reference the column \"{close}\".")),
+        let items = items.filter(|it| item.is_none_or(|item| item.id == it.id));
+        let columns: Vec<_> = items
+            .flat_map(|item| item.columns.iter().filter(|it| !it.is_wildcard).map(|it| (&item.name, &it.name)))
+            .collect();
+        let close = closest(name, columns.iter().map(|(_, column)| *column));
+        match columns.iter().find(|(_, column)| Some(*column) == close) {
+            Some((item, column)) => {
+                let (item, dot) =
+                    if item.is_empty() || self.author != Author::Client { ("", "") } else { (item.as_str(), ".") };
+                error.with_hint(format!("Perhaps you meant to reference the column \"{item}{dot}{column}\"."))
+            }
             None => error,
         }
     }

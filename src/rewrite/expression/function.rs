@@ -4,7 +4,7 @@ use pg_query::{Node, NodeEnum, protobuf as pb};
 
 use super::{safe_list, unknown_kind};
 use crate::catalog::{Function, FunctionKind, Oid, TypeKind, Volatility, oids};
-use crate::error::{SqlError, SqlResult, sqlstate};
+use crate::error::{SqlError, SqlResult};
 use crate::rewrite::build::{self, HANDLED};
 use crate::rewrite::facts::{Facts, Origin, Type, Varies};
 use crate::rewrite::walker::{Author, Walker};
@@ -82,7 +82,7 @@ impl<'a> Walker<'a> {
         call: &mut pb::FuncCall,
         arguments: Vec<Facts>,
     ) -> SqlResult<(Facts, Vec<&'a Function>)> {
-        call.location = HANDLED;
+        let here = self.located(std::mem::replace(&mut call.location, HANDLED));
         let written = build::as_words(&call.funcname);
         let (schema, name) = self.split_name(&written)?;
         let is_positional = !call.func_variadic
@@ -107,10 +107,7 @@ impl<'a> Walker<'a> {
             let is_type = self.path().schemas(schema).any(|schema| self.catalog.type_in(schema, name).is_some());
             let is_field = matches!(types.as_slice(), [Type::Known(oid)] if *oid == oids::RECORD || self.catalog.composite(*oid).is_some());
             if named.is_empty() && !(count == 1 && (is_type || is_field)) {
-                return Err(SqlError::new(
-                    sqlstate::UNDEFINED_FUNCTION,
-                    format!("function {}() does not exist", written.join(".")),
-                ));
+                return Err(here(self.missing_function(call, &arguments)));
             }
             possible = named;
         }

@@ -5,6 +5,7 @@ mod column;
 mod document;
 mod field;
 mod function;
+mod missing_function;
 mod operator;
 mod output_name;
 mod overload;
@@ -87,7 +88,8 @@ impl Walker<'_> {
         self.simplify_field_access(node)?;
         match &mut node.node {
             Some(NodeEnum::ColumnRef(reference)) if reference.fields.last().is_some_and(build::is_star) => {
-                self.star(reference).map(Some)
+                let here = self.located(reference.location);
+                self.star(reference).map(Some).map_err(here)
             }
             Some(NodeEnum::AIndirection(access)) if access.indirection.last().is_some_and(build::is_star) => {
                 let facts = self.indirection(access)?;
@@ -108,7 +110,10 @@ impl Walker<'_> {
         self.simplify_field_access(node)?;
         self.compare_with_cached_construct(node);
         match &mut node.node {
-            Some(NodeEnum::ColumnRef(reference)) => self.column_reference(reference),
+            Some(NodeEnum::ColumnRef(reference)) => {
+                let here = self.located(reference.location);
+                self.column_reference(reference).map_err(here)
+            }
             Some(NodeEnum::AConst(constant)) => Ok((constant_facts(constant), self.literal_hole(constant))),
             Some(NodeEnum::ParamRef(parameter)) => self.parameter(parameter),
             Some(NodeEnum::FuncCall(call)) => self.function(call),
@@ -168,9 +173,10 @@ impl Walker<'_> {
     }
 
     fn parameter(&mut self, parameter: &mut pb::ParamRef) -> SqlResult<(Facts, Option<Node>)> {
-        parameter.location = HANDLED;
-        let missing =
-            || SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${}", parameter.number));
+        let here = self.located(std::mem::replace(&mut parameter.location, HANDLED));
+        let missing = || {
+            here(SqlError::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${}", parameter.number)))
+        };
         let number = usize::try_from(parameter.number)
             .ok()
             .filter(|it| (1..=MAX_PARAMETERS).contains(it) || self.author == Author::Policy)

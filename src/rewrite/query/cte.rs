@@ -48,10 +48,9 @@ impl Walker<'_> {
             let Some(NodeEnum::CommonTableExpr(definition)) = node.node else { return Err(unknown_kind(&node)) };
             let name = definition.ctename.clone();
             if self.level().ctes.contains_key(&name) {
-                return Err(SqlError::new(
-                    sqlstate::DUPLICATE_ALIAS,
-                    format!("WITH query name \"{name}\" specified more than once"),
-                ));
+                let message = format!("WITH query name \"{name}\" specified more than once");
+                return Err(SqlError::new(sqlstate::DUPLICATE_ALIAS, message))
+                    .map_err(self.located(definition.location));
             }
             let header = (definition.aliascolnames.clone(), added_columns(&definition));
             self.level().ctes.insert(

@@ -33,7 +33,7 @@ impl<'a> Walker<'a> {
 
     /// Finds the relation, and makes the node name it in full.
     pub fn qualify(&mut self, table: &mut pb::RangeVar) -> SqlResult<&'a Relation> {
-        let relation = self.relation_named(table)?;
+        let relation = self.relation_named(table).map_err(self.located(table.location))?;
         (table.catalogname, table.schemaname, table.location) = (String::new(), relation.name.schema.clone(), HANDLED);
         Ok(relation)
     }
@@ -50,14 +50,14 @@ impl<'a> Walker<'a> {
     pub(super) fn table_item(&mut self, node: &mut Node) -> SqlResult<Item<'a>> {
         let is_sampled = self.sample(node)?;
         let table = table_of(node)?;
-        table.location = HANDLED;
-        if let Some(columns) = self.cte_columns(table)?.or_else(|| self.staged_columns(table)) {
+        let here = self.located(std::mem::replace(&mut table.location, HANDLED));
+        if let Some(columns) = self.cte_columns(table).map_err(&here)?.or_else(|| self.staged_columns(table)) {
             return Ok(self.item_of(&mut table.alias, &table.relname, columns));
         }
         if let Some(id) = self.construct_named(table) {
             return self.construct_item(node, id);
         }
-        let relation = self.qualify(table)?;
+        let relation = self.qualify(table).map_err(here)?;
         if self.author == Author::Policy {
             return Ok(Item {
                 relation: Some(relation),
@@ -139,7 +139,7 @@ impl<'a> Walker<'a> {
         if self.author == Author::Client {
             self.named_view = Some(relation.oid);
         }
-        let mut definition = parse::one(&view.sql)?;
+        let mut definition = parse::one(&view.query())?;
         let outputs = self.in_view(|walker| walker.query(&mut definition))?;
         if outputs.len() != relation.columns.len() {
             return Err(SqlError::internal(format!("it cannot tell the columns of {}", relation.describe())));

@@ -43,7 +43,8 @@ impl Rewriter {
         let parameter_types: Vec<Oid> = prepare.argtypes.iter().map(&mut declared).collect::<SqlResult<_>>()?;
         let start = parse::tokens(sql)?.find(|(token, _)| *token == Token::As).map_or(0, |(_, range)| range.end);
         let text = sql.get(start..).unwrap_or_default();
-        let inner = self.plan(Request { parameter_types: &parameter_types, ..request }, text, Vec::new())?;
+        let inner = self.plan(Request { parameter_types: &parameter_types, ..request }, text, Vec::new());
+        let inner = inner.map_err(|error| error.moved(|byte| Some(start + byte)))?;
         let taken = inner.findings.parameters.max(parameter_types.len());
         let types: Vec<String> = parameter_types.iter().map(|oid| type_sql(&request, *oid)).collect();
         let types = if types.is_empty() { String::new() } else { format!("({})", types.join(", ")) };
@@ -109,7 +110,8 @@ impl Rewriter {
         }
         sql.push_str(text.get(copied..).unwrap_or_default());
         // A statement that the protocol prepared may be an EXECUTE of itself.
-        let mut plan = self.plan(Request { prepared: &(), ..request }, &sql, Vec::new())?;
+        let plan = self.plan(Request { prepared: &(), ..request }, &sql, Vec::new());
+        let mut plan = plan.map_err(|error| error.moved(|_| None))?;
         plan.findings.is_one_off = true;
         Ok(plan)
     }

@@ -97,7 +97,7 @@ impl<'a> Walker<'a> {
     /// Resolves the column that a SET or INSERT list names, and makes the entry name the table's own.
     pub fn written_column(&mut self, entry: &mut Node, target: &Target<'a>) -> SqlResult<&'a catalog::Column> {
         let Some(written) = build::as_target(entry) else { return Err(unknown_kind(entry)) };
-        let column = target.column(&written.name)?;
+        let column = target.column(&written.name).map_err(self.located(written.location))?;
         written.name.clone_from(&column.name);
         if !written.indirection.is_empty() && target.access.field(&column.name).is_some() {
             return Err(self

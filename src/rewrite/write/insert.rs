@@ -194,7 +194,7 @@ impl<'a> Walker<'a> {
         for element in &mut infer.index_elems {
             let Some(NodeEnum::IndexElem(element)) = &mut element.node else { return Err(unknown_kind(element)) };
             if element.expr.is_none() {
-                element.name = target.column(&element.name)?.name.clone();
+                element.name = target.column(&element.name).map_err(self.located(infer.location))?.name.clone();
             }
             self.optional(&mut element.expr)?;
         }

@@ -201,7 +201,8 @@ impl<'a> Walker<'a> {
                 format!("cannot write to {}, which is not a simple view of one table", view.describe()),
             )
         };
-        let Some(NodeEnum::SelectStmt(mut select)) = parse::one(view.view.as_ref().map_or("", |it| &it.sql))?.node
+        let Some(NodeEnum::SelectStmt(mut select)) =
+            parse::one(&view.view.as_ref().map(catalog::View::query).unwrap_or_default())?.node
         else {
             return Err(not_updatable());
         };
