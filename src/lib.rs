@@ -36,6 +36,8 @@ mod loading;
 mod inspect;
 mod proxy;
 
+#[cfg(test)]
+mod binding_oracle;
 mod cli;
 #[cfg(any(fuzzing, test))]
 pub mod fuzzing;

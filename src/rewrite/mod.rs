@@ -69,6 +69,8 @@ pub struct Request<'a> {
     pub inlines_all_constructs: bool,
     pub prepared: &'a dyn PreparedStatements,
     pub haste: Option<&'a Haste>,
+    /// Is told of each function that the server might pick for an operator or a call, so that a test can ask the server.
+    pub on_candidate: Option<&'a (dyn Fn(Oid) + Sync)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -102,11 +104,18 @@ impl<'a> Request<'a> {
             inlines_all_constructs: false,
             prepared: &(),
             haste: None,
+            on_candidate: None,
         }
     }
 
     fn check_haste(&self, bytes_to_parse: usize) -> SqlResult<()> {
         self.haste.map_or(Ok(()), |it| it.check(bytes_to_parse))
+    }
+
+    fn note_candidates(&self, functions: impl Iterator<Item = Oid>) {
+        if let Some(listener) = self.on_candidate {
+            functions.for_each(listener);
+        }
     }
 
     /// For SQL that runs without the proxy's cache of constructs.

@@ -4,6 +4,7 @@ mod cases;
 mod generated;
 mod generator;
 mod guesses;
+mod plan_order;
 mod plans;
 mod positions;
 mod scenario;

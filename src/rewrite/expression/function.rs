@@ -164,6 +164,7 @@ impl<'a> Walker<'a> {
                     .all(|(oid, of_type)| *of_type == Type::Known(*oid) || *oid == oids::TEXT && is_text(of_type))
         });
         let possible = as_text.map_or(possible, std::slice::from_ref);
+        self.request.note_candidates(possible.iter().map(|it| it.oid));
         let of_type = possible
             .first()
             .and_then(|first| self.return_type(first, &types))

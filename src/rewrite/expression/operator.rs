@@ -58,7 +58,8 @@ impl<'a> Walker<'a> {
         let mut facts = Facts::typed(oids::BOOL);
         let mut is_safe = true;
         let mut seen: Vec<(Type, bool, Collated)> = Vec::new();
-        for right in &rights {
+        let as_array = self.items_as_array(left.as_ref().filter(|_| kind == Kind::AexprIn), &rights);
+        for right in rights.iter().chain(&as_array) {
             let of_type = match (kind, right.of_type) {
                 (Kind::AexprOpAny | Kind::AexprOpAll, Type::Known(array)) => {
                     self.catalog.element_type(array).map_or(Type::Unsure, Type::Known)
@@ -108,7 +109,7 @@ impl<'a> Walker<'a> {
         // The items of a list are brought to one type, which for mixed numbers may be a float.
         is_safe &= kind != Kind::AexprIn
             || !operands.iter().skip(1).any(|it| matches!(it.of_type, Type::Known(oids::FLOAT4 | oids::FLOAT8)))
-            || seen.len() == 1;
+            || seen.len() == 1 + usize::from(as_array.is_some());
         if kind == Kind::AexprIn && self.mixes_times(&operands) && !compare_with_array(expression, &operands) {
             (is_safe, facts.varies) = (false, facts.varies.max(Varies::PerRun));
         }
@@ -116,6 +117,16 @@ impl<'a> Walker<'a> {
             facts.collated = Collated::ByDefault;
         }
         Ok(Comparison { facts: if is_safe { facts } else { self.risky(facts) }, operands, is_safe })
+    }
+
+    /// The server brings the items of IN to one type with the left side, and picks the operator for that: `big IN (1, 2)` compares
+    /// two `bigint`s. None if an item has that type already.
+    fn items_as_array(&self, left: Option<&Facts>, items: &[Facts]) -> Option<Facts> {
+        let own = left.filter(|_| items.len() > 1)?.of_type.known()?;
+        let mut types = items.iter().filter_map(|it| it.of_type.known());
+        let common = types.try_fold(own, |common, it| safe_list::common_type(self.catalog, common, it))?;
+        let has_type = |it: &Facts| it.of_type.adapts() && common == own || it.of_type == Type::Known(common);
+        (!items.iter().any(has_type)).then(|| Facts::typed(common))
     }
 
     /// IN converts a date or timestamp to the others' type, which can overflow.

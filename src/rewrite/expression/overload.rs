@@ -132,6 +132,7 @@ impl<'a> Walker<'a> {
 
     fn judge(&mut self, choice: &Choice<'a>, left: Option<&Facts>, right: &Facts) -> Verdict {
         let functions = || choice.possible.iter().filter_map(|it| self.catalog.function(it.function));
+        self.request.note_candidates(functions().map(|it| it.oid));
         let parameters = [choice.certain.map(|it| it.left), choice.certain.map(|it| it.right)];
         let operands = [left, Some(right)].into_iter().zip(parameters).filter_map(|(operand, parameter)| {
             operand.filter(|it| parameter.is_none() || it.of_type.known() != parameter)
@@ -211,7 +212,6 @@ impl<'a> Walker<'a> {
             visible().filter(|it| left.is_none_or(|left| takes(left, it.left)) && takes(right, it.right)).collect();
         let open = Choice { possible, certain: None };
         let Some((base_left, base_right)) = bases.filter(|_| left.is_some()) else { return open };
-        let has_string = right.adapts() || left.is_some_and(Type::adapts);
         let widened = |oid| match oid {
             oids::VARCHAR => oids::TEXT,
             oids::CIDR => oids::INET,
@@ -221,8 +221,11 @@ impl<'a> Walker<'a> {
             ([only], ..) => Some(*only),
             // The rules below hold among the built-in operators only.
             _ if !open.is_builtin() => exact(base_left, oids::TEXT).filter(|_| right.adapts()),
-            _ if base_left == oids::BPCHAR || base_right == oids::BPCHAR => exact(oids::BPCHAR, oids::BPCHAR)
-                .filter(|_| !has_string && base_left != oids::TEXT && base_right != oids::TEXT),
+            (_, oids::BPCHAR, oids::NAME) => exact(oids::TEXT, oids::NAME),
+            (_, oids::NAME, oids::BPCHAR) => exact(oids::NAME, oids::TEXT),
+            _ if base_left == oids::BPCHAR || base_right == oids::BPCHAR => {
+                exact(oids::BPCHAR, oids::BPCHAR).filter(|_| [base_left, base_right].contains(&oids::VARCHAR))
+            }
             (_, left, right) if (left, right) != (base_left, base_right) => exact(left, right),
             (_, oids::NUMERIC, oids::INT2 | oids::INT4 | oids::INT8)
             | (_, oids::INT2 | oids::INT4 | oids::INT8, oids::NUMERIC) => exact(oids::NUMERIC, oids::NUMERIC),

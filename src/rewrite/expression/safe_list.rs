@@ -111,7 +111,8 @@ pub fn common_type(catalog: &Catalog, first: Oid, second: Oid) -> Option<Oid> {
     let (first, second) = (catalog.base_type(first), catalog.base_type(second));
     match (first, second) {
         _ if first == second => Some(first),
-        (TEXT, VARCHAR) | (VARCHAR, TEXT) => Some(TEXT),
+        // Each converts to the other, so the server stays with the first.
+        (TEXT, VARCHAR) | (VARCHAR, TEXT) => Some(first),
         (INT2 | INT4 | INT8 | NUMERIC | FLOAT4 | FLOAT8, _) => [(first, second), (second, first)]
             .into_iter()
             .find(|(from, to)| is_safe_cast(catalog, *from, *to))
