@@ -50,6 +50,8 @@ pub struct Findings {
     pub is_utility: bool,
     /// It runs a procedure or block, which can end the transaction.
     pub may_commit: bool,
+    /// It calls `nextval` or `setval`, or uses an operator of the database's own, whose function might.
+    pub(super) may_call_nextval: bool,
     /// Indenting it would lose the quotes of a name.
     pub(super) stays_compact: bool,
 }
@@ -161,6 +163,15 @@ impl Findings {
         !other.columns.is_empty() && (differs || self.columns.len() != other.columns.len() || may_differ())
     }
 
+    /// Whether it may change a table or advance a sequence, also through a function or a view. A sysadmin's statements are not
+    /// walked, so this says nothing of them.
+    pub fn may_write(&self) -> bool {
+        self.may_call_nextval
+            || !self.functions.is_empty()
+            || !self.named_views.is_empty()
+            || self.tables.iter().any(|(_, operation)| *operation != Operation::Select)
+    }
+
     pub(super) fn note_input_types(&mut self, catalog: &Catalog) {
         if self.columns.iter().any(|(_, of_type)| of_type.is_none()) {
             let hasher = BuildHasherDefault::<DefaultHasher>::default();
@@ -178,6 +189,7 @@ impl Findings {
                 self.functions.insert(function.oid);
             } else {
                 self.note_advisory_lock(name);
+                self.may_call_nextval |= matches!(name, "nextval" | "setval");
             }
         }
     }

@@ -50,6 +50,8 @@ pub struct ServerState {
     /// The version of the rules whose `rowgate.*` settings exist on it.
     pub defined_for: Option<u64>,
     pub statements: Statements,
+    /// Set while `currval` or `lastval` may have a value. The client that may read it holds the same number.
+    pub sequence_ticket: Option<u64>,
 }
 
 impl ServerState {

@@ -18,6 +18,7 @@ mod portals;
 mod protocol;
 mod scale_out;
 mod schema;
+mod sequences;
 mod servers;
 mod state;
 mod tls;

@@ -216,7 +216,10 @@ impl<'a> Relay<'a> {
 
     async fn fetch(&mut self, session: &mut Session, wait: Wait) {
         match wait {
-            Wait::Server => session.fetched.failure = self.attach(session, false).await.err(),
+            Wait::Server => {
+                session.fetched.failure = self.attach(session, false).await.err();
+                session.discard_others_sequence_values();
+            }
             Wait::TokenKeys => {
                 Box::pin(self.proxy.refresh_token_keys()).await;
                 session.fetched.token_keys = true;

@@ -176,6 +176,10 @@ impl Session {
             &bound.added,
             bound.plan.findings.check_column == CheckColumn::AfterOthers,
         );
+        // Not at Execute, since FETCH can run a portal too.
+        if standing.may_write(&bound.plan) {
+            self.claim_sequence_values();
+        }
         let mut reply = self.reply_about(Awaits::Bind, &bound, &standing);
         let old =
             self.portals.insert(bind.portal.to_vec(), Portal { standing, statement, bound, changes: Some(changes) });

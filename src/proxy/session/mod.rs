@@ -14,6 +14,7 @@ mod recording;
 mod replies;
 mod reports;
 mod responses;
+mod sequences;
 mod settings;
 mod simple;
 mod standing;
@@ -117,6 +118,8 @@ pub struct Session {
     portals: HashMap<Vec<u8>, Portal>,
     cursors: HashMap<String, Cursor>,
     pin: Option<&'static str>,
+    /// The server connection with the same ticket has this client's latest `currval` and `lastval`.
+    sequence_ticket: Option<u64>,
     replies: VecDeque<Reply>,
     /// Batches that have been ended with Sync or Query, and not yet answered.
     batches_in_flight: usize,
@@ -167,6 +170,7 @@ impl Session {
             portals: HashMap::new(),
             cursors: HashMap::new(),
             pin: None,
+            sequence_ticket: None,
             replies: VecDeque::new(),
             batches_in_flight: 0,
             batches_until_unnamed_is_sure: 0,

@@ -28,6 +28,8 @@ pub enum Awaits {
     /// The end of a simple query.
     Ready,
     Sync,
+    /// All of the proxy's own query that clears away what the connection's last client left. It is none of this client's batches.
+    Handover,
 }
 
 impl Awaits {

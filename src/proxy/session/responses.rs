@@ -114,6 +114,7 @@ impl Session {
                 (true, false)
             }
             (b'Z', Awaits::Ready | Awaits::Sync) => self.ready(body.byte()?),
+            (b'C' | b'Z', Awaits::Handover) => (false, tag == b'Z'),
             _ => return Err(out_of_step(tag)),
         };
         if is_last
@@ -185,6 +186,10 @@ impl Session {
         if report.is_fatal() || self.replies.is_empty() {
             reports::for_client(report, None, encoding).write(&mut self.to_client, b'E');
             return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, ""));
+        }
+        if self.replies.front().is_some_and(|it| it.awaits == Awaits::Handover) {
+            // The client's statements are on their way, and their answers could hold another client's values.
+            return Err(SqlError::new(sqlstate::CONNECTION_FAILURE, "the server connection could not be reset"));
         }
         // After an error in the extended protocol the server skips simple queries too, up to the next Sync.
         let is_extended =

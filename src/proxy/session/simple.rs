@@ -65,6 +65,9 @@ impl Session {
         steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
         let subject = self.subject(&standing, Some(statement), Some(&plan.findings));
         let mut undo = self.apply(plan, &changes, &standing)?;
+        if standing.may_write(plan) {
+            self.claim_sequence_values();
+        }
         for (step, shown) in steps {
             sql.append(step);
             replies.push(Reply {
@@ -100,6 +103,7 @@ impl Session {
         if !standing.access.is_sysadmin() {
             return Err(standing.access.denied("call functions through the fast-path interface").into());
         }
+        self.claim_sequence_values();
         wire::put_message(&mut self.to_server, b'F', |out| out.put_slice(body.0));
         self.end_batch(Reply::to(Awaits::Ready));
         Ok(())

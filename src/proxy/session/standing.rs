@@ -36,6 +36,11 @@ impl Standing {
         Arc::ptr_eq(&self.settings, settings)
     }
 
+    /// Whether the statement may change a table or advance a sequence.
+    pub fn may_write(&self, plan: &Plan) -> bool {
+        self.access.is_sysadmin() || plan.findings.may_write() || matches!(plan.effect, Effect::CopyIn(_))
+    }
+
     pub fn allows(&self, plan: &Plan) -> SqlResult<()> {
         let is_remedy = matches!(
             plan.effect,

@@ -132,6 +132,7 @@ impl<'a> Walker<'a> {
 
     fn judge(&mut self, choice: &Choice<'a>, left: Option<&Facts>, right: &Facts) -> Verdict {
         let functions = || choice.possible.iter().filter_map(|it| self.catalog.function(it.function));
+        self.findings.may_call_nextval |= functions().any(|it| !it.is_builtin());
         let parameters = [choice.certain.map(|it| it.left), choice.certain.map(|it| it.right)];
         let operands = [left, Some(right)].into_iter().zip(parameters).filter_map(|(operand, parameter)| {
             operand.filter(|it| parameter.is_none() || it.of_type.known() != parameter)

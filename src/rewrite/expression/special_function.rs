@@ -42,6 +42,7 @@ impl<'a> Walker<'a> {
         if name == "set_config" {
             self.untracked_setting(&call.args)?
         } else {
+            self.findings.may_call_nextval |= name != "currval";
             self.sequence_argument(name, &mut call.args)?
         }
         // These arguments were checked by value, so the plan must not serve others.

@@ -21,6 +21,11 @@ pub fn discard_all() -> ServerSql {
     ServerSql("DISCARD ALL".to_owned())
 }
 
+/// Makes `currval` and `lastval` fail until the next `nextval`.
+pub fn discard_sequences() -> ServerSql {
+    ServerSql("DISCARD SEQUENCES".to_owned())
+}
+
 pub fn commit() -> ServerSql {
     ServerSql("COMMIT".to_owned())
 }
