@@ -76,4 +76,10 @@ impl Statements {
     pub fn forget(&mut self, key: &StatementKey) {
         self.to_close.extend(self.named.remove(key).map(|(name, _)| name));
     }
+
+    /// For when the server may have read any of them under other settings than its key says.
+    pub fn forget_all(&mut self) {
+        self.to_close.extend(self.named.drain().map(|(_, (name, _))| name));
+        self.unnamed = None;
+    }
 }

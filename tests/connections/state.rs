@@ -211,3 +211,32 @@ fn a_sysadmin_who_would_change_how_strings_are_read_gets_an_ordinary_error() {
     }
     assert_eq!(admin.run("SET standard_conforming_strings = on; SET array_nulls = off; SELECT '\\'"), "\\");
 }
+
+const MIDNIGHT: &str = "SELECT '2020-01-01'::timestamptz AT TIME ZONE 'UTC'";
+const COMPUTED_ZONE: &str = "SELECT set_config('timezone', 'Asia/' || 'Tokyo', false) FROM notes LIMIT 1";
+
+#[test]
+fn discard_all_leaves_others_no_statement_that_was_read_under_a_computed_setting() {
+    let (_database, proxy) = start(&ONE_SERVER);
+    let (mut alice, mut bob) = (proxy.connect("alice"), proxy.connect("bob"));
+    let run = [bind("", "s", &[]), execute("", 0), sync()];
+    let expected = bob.batch(&[parse("s", MIDNIGHT, &[]), run.concat()]).ok().rows;
+    for first in ["SELECT", "SELECT pg_advisory_lock(1)"] {
+        // In one batch, so that she is never idle while she is pinned.
+        let before = [first, COMPUTED_ZONE, "BEGIN", "COMMIT"].map(|sql| statement(sql, &[])).concat();
+        alice.batch(&[before, parse("s", MIDNIGHT, &[]), statement("DISCARD ALL", &[]), sync()]).ok();
+        assert_eq!(bob.batch(&run).ok().rows, expected, "{first}");
+    }
+}
+
+#[test]
+fn discard_all_has_the_unnamed_statement_read_again() {
+    let (database, proxy) = start(&[]);
+    let [actual, expected] = [proxy.connect("alice"), database.connect()].map(|mut client| {
+        client.run(COMPUTED_ZONE);
+        client.batch(&[parse("discard", "DISCARD ALL", &[]), parse("", MIDNIGHT, &[]), sync()]).ok();
+        client.batch(&[bind("", "discard", &[]), execute("", 0), sync()]).ok();
+        client.batch(&[bind("", "", &[]), execute("", 0), sync()]).ok().rows
+    });
+    assert_eq!(actual, expected);
+}

@@ -129,6 +129,12 @@ impl Session {
             }
             Effect::DiscardAll => {
                 self.settings.reset_all();
+                // After `set_config('timezone', <computed>, false)` the server has read `'2020-01-01'::timestamptz` in a zone
+                // that no statement's key tells of. Only the pin kept those statements from other clients. It may name
+                // another reason, since it keeps the first.
+                if self.pin.is_some() {
+                    self.server().statements.forget_all();
+                }
                 undo.push(Undo::Pin(self.pin.take()));
                 self.deallocate_all(undo);
                 undo.extend(self.cursors.drain().map(|(name, it)| Undo::Cursor(name, Some(it))));
