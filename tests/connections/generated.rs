@@ -47,6 +47,9 @@ const STATEMENTS: [&str; 31] = [
     "CLOSE a",
 ];
 
+/// Every run includes them. In 213, a Bind after a suspended write needs a statement that the server connection has lost.
+const SEEDS_THAT_DIFFERED: [u64; 1] = [213];
+
 /// Messages, each with how to write it in a report.
 struct Pipeline<'r> {
     random: &'r mut StdRng,
@@ -100,7 +103,7 @@ fn generated_pipelines_match_a_direct_connection() {
     let native = Database::new(&format!("{SCHEMA}; {NATIVE}; ALTER ROLE pipelines PASSWORD '{PASSWORD}'"));
     let (mut other, mut owners) = (proxy.connect("admin"), [real.connect(), native.connect()]);
     let (mut differences, mut with_rows) = (Vec::new(), 0);
-    for seed in first_seed..first_seed + total {
+    for seed in (first_seed..first_seed + total).chain(SEEDS_THAT_DIFFERED) {
         owners.iter_mut().for_each(|it| drop(it.run("UPDATE notes SET tenant = 0")));
         let mut sides =
             [(proxy.port, "app", &real), (native.postgres.port, "pipelines", &native)].map(|(port, user, it)| {

@@ -164,3 +164,47 @@ fn the_portal_of_a_failed_query_cannot_be_executed() {
     assert_eq!(alice.ask("BEGIN; ROLLBACK TO nothing"), "3B001");
     assert_eq!(alice.batch(&[execute("", 0), sync()]).brief(), "34000");
 }
+
+#[test]
+fn a_suspended_write_shows_no_sooner_for_a_statement_that_the_server_connection_lacks() {
+    let (database, proxy) = start(&ONE_SERVER);
+    let read = "SELECT sum(tenant) FROM notes WHERE owner = 'alice'";
+    let write = "UPDATE notes SET tenant = tenant + 1 WHERE owner = 'alice' RETURNING id";
+    let reads = |name, limit| [bind("", name, &[]), execute("", limit)].concat();
+    let mut admin = proxy.connect("admin");
+    let endings = [
+        vec![reads("", 0)],
+        vec![reads("read", 0)],
+        vec![describe(b'S', "read"), reads("", 0)],
+        vec![reads("", 1), reads("read", 1), reads("", 0), reads("read", 0)],
+        vec![execute("w", 1), message(b'C', &[b"Pw\0"]), reads("read", 0)],
+        vec![parse("", read, &[]), reads("read", 0)],
+        vec![reads("missing", 0), reads("read", 0)],
+        vec![reads("commit", 1), reads("read", 0)],
+    ];
+    for (ending, user) in endings.iter().flat_map(|it| [(it, "alice"), (it, "admin")]) {
+        let [actual, expected] = [proxy.connect(user), database.connect()].map(|mut client| {
+            database.connect().run("UPDATE notes SET tenant = 0");
+            let statements = [("write", write), ("commit", "COMMIT"), ("read", read), ("", read)];
+            client.batch(&[statements.map(|(name, sql)| parse(name, sql, &[])).concat(), sync()]).ok();
+            // Ending a pin leaves the server connection without any statement.
+            admin.run("SELECT pg_advisory_lock(1)");
+            admin.run("DISCARD ALL");
+            // What follows the write arrives later.
+            client.send(&[bind("w", "write", &[]), execute("w", 1)]);
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            let answer = client.batch(&[ending.concat(), sync()]);
+            (answer.rows, answer.code, answer.kinds)
+        });
+        assert_eq!(actual, expected, "{user}: {}", String::from_utf8_lossy(&ending.concat()));
+    }
+}
+
+#[test]
+fn a_suspended_write_answers_a_flush() {
+    let (_database, proxy) = start(&[]);
+    let mut alice = proxy.connect("alice");
+    alice.send(&[bound("w", "UPDATE notes SET tenant = 7 RETURNING tenant"), execute("w", 1), message(b'H', &[])]);
+    assert_eq!(alice.until("s").rows, ["7"]);
+    assert_eq!(alice.batch(&[execute("w", 0), sync()]).brief(), "7");
+}

@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// Enough to parse and describe the statement, which needs none of the user's values.
-    fn outline(&self, standing: &Standing, statement: &Statement) -> Step<Bound> {
+    pub(super) fn outline(&self, standing: &Standing, statement: &Statement) -> Step<Bound> {
         let rewritten = self.plan(standing, &statement.sql, statement.types(standing), true, &[])?;
         let parameters = statement.parameters(&rewritten.plan);
         let sql = if takes_values_as_parameters(&rewritten.plan, parameters) {
@@ -143,11 +143,14 @@ impl Session {
         Ok(Bound { added, steps, ..self.bound_to(sql, standing, statement, plan) })
     }
 
-    pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
-        let bind = Bind::read(body).map_err(Stop::Fatal)?;
-        self.check_portal_name(bind.portal)?;
-        let (standing, statement) = (self.standing()?, self.statement(bind.statement)?);
-        let mut bound = self.bound(&standing, &statement, true)?;
+    /// A LIKE pattern that can fail needs another rewrite than one that cannot.
+    pub(super) fn bound_for(
+        &self,
+        standing: &Arc<Standing>,
+        statement: &Statement,
+        bind: &Bind<'_>,
+    ) -> Step<Arc<Bound>> {
+        let mut bound = self.bound(standing, statement, true)?;
         let patterns = &bound.plan.findings.pattern_parameters;
         if !patterns.is_empty()
             && bind
@@ -155,8 +158,16 @@ impl Session {
                 .zip(1..)
                 .any(|(value, number)| patterns.contains(&number) && !value.is_none_or(is_safe_pattern))
         {
-            bound = self.bound(&standing, &statement, false)?;
+            bound = self.bound(standing, statement, false)?;
         }
+        Ok(bound)
+    }
+
+    pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
+        let bind = Bind::read(body).map_err(Stop::Fatal)?;
+        self.check_portal_name(bind.portal)?;
+        let (standing, statement) = (self.standing()?, self.statement(bind.statement)?);
+        let bound = self.bound_for(&standing, &statement, &bind)?;
         if bind.count != bound.parameters && !bound.added.is_empty() {
             let name = String::from_utf8_lossy(bind.statement);
             let message = format!(
@@ -192,7 +203,7 @@ impl Session {
     }
 
     /// The statement's name on the server, after parsing it there if need be.
-    fn prepared(&mut self, standing: &Standing, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
+    pub(super) fn prepared(&mut self, standing: &Standing, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
         let (key, statements) = (&bound.key, &mut self.server().statements);
         let known = if is_unnamed {
             statements.unnamed.as_ref().filter(|it| *it == key).map(|_| Arc::default())
@@ -284,7 +295,7 @@ fn takes_values_as_parameters(plan: &Plan, taken: usize) -> bool {
     !plan.findings.is_utility && taken + plan.sql.placeholders.len() <= MAX_PARAMETERS
 }
 
-fn kind_and_name(mut body: Fields<'_>) -> SqlResult<(u8, &[u8])> {
+pub fn kind_and_name(mut body: Fields<'_>) -> SqlResult<(u8, &[u8])> {
     match (body.byte()?, body.text()?) {
         (kind @ (STATEMENT | PORTAL), name) => body.end().map(|()| (kind, name)),
         (kind, _) => Err(violation(format!("unknown kind {kind} to describe or close"))),

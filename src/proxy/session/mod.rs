@@ -8,6 +8,7 @@ mod copy;
 mod date_style;
 mod effects;
 mod extended;
+mod lookahead;
 mod parameters;
 mod portals;
 mod recording;
@@ -124,6 +125,8 @@ pub struct Session {
     /// Batches that have been ended with Sync or Query, and not yet answered.
     batches_in_flight: usize,
     batches_until_unnamed_is_sure: usize,
+    /// How many of the batch's next Executes have had the statements after them parsed ahead.
+    executes_looked_at: usize,
     is_batch_open: bool,
     /// The next statement is not alone in its implicit transaction.
     shares_transaction: bool,
@@ -174,6 +177,7 @@ impl Session {
             replies: VecDeque::new(),
             batches_in_flight: 0,
             batches_until_unnamed_is_sure: 0,
+            executes_looked_at: 0,
             is_batch_open: false,
             shares_transaction: false,
             may_have_savepoint: false,
@@ -306,7 +310,7 @@ impl Session {
                 },
                 None => return Ok(Wait::Input),
                 Some(_) if is_statement && size > LONG_STATEMENT && !self.fetched.may_block => return Ok(Wait::Thread),
-                Some(body) => self.message(tag, Fields(body)),
+                Some(body) => self.message(tag, Fields(body), input.get(size..).unwrap_or_default()),
             };
             match outcome {
                 Ok(()) => {}
@@ -342,7 +346,7 @@ impl Session {
         })
     }
 
-    fn message(&mut self, tag: u8, body: Fields<'_>) -> Step {
+    fn message(&mut self, tag: u8, body: Fields<'_>, following: &[u8]) -> Step {
         if self.copy.is_receiving {
             return self.copy_message(tag, body);
         }
@@ -363,7 +367,7 @@ impl Session {
                     b'P' => self.parse(body),
                     b'B' => self.bind(body),
                     b'D' => self.describe(body),
-                    b'E' => self.execute(body),
+                    b'E' => self.execute(body, following),
                     _ => self.close(body),
                 }?;
                 self.is_batch_open = true;
@@ -391,6 +395,7 @@ impl Session {
         let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
         self.replies.push_back(Reply { access, ..reply });
         self.batches_in_flight += 1;
+        self.executes_looked_at = 0;
         (self.is_batch_open, self.shares_transaction) = (false, false);
     }
 

@@ -48,7 +48,7 @@ impl Session {
         }
     }
 
-    pub(super) fn execute(&mut self, mut body: Fields<'_>) -> Step {
+    pub(super) fn execute(&mut self, mut body: Fields<'_>, following: &[u8]) -> Step {
         let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
         self.check_portal_name(name)?;
         let standing = self.standing()?;
@@ -58,6 +58,7 @@ impl Session {
             frontend::execute(&mut self.to_server, name, row_limit);
             self.expect(Reply::to(Awaits::Execute));
             self.shares_transaction = true;
+            self.executes_looked_at = self.executes_looked_at.saturating_sub(1);
             return Ok(());
         };
         let bound = Arc::clone(&portal.bound);
@@ -71,6 +72,7 @@ impl Session {
             self.check_owner(name, &standing.access)?;
             self.check_utility(&portal, &standing)?;
         }
+        self.parse_ahead(&standing, &bound, row_limit, following)?;
         let view_check = bound.plan.findings.view_check.as_ref().filter(|_| portal.changes.is_some());
         let view_check = view_check.map(|sql| standing.encoding.encode(sql)).transpose()?;
         let mut undo =
@@ -99,6 +101,7 @@ impl Session {
             .then(|| write_step(&mut self.to_server, housekeeping::commit().as_bytes(), &reply, Shown::Nothing));
         self.expect(reply);
         self.replies.extend(commits.into_iter().flatten());
+        self.executes_looked_at = self.executes_looked_at.saturating_sub(1);
         self.shares_transaction = !matches!(
             bound.plan.effect,
             Effect::DiscardAll | Effect::Transaction(Transaction::Commit { .. } | Transaction::Rollback { .. })
