@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::date_style::{self, DATE_STYLE};
 use super::replies::Undo;
+use super::resolved::ResolvedSettings;
 use super::settings::Block;
-use super::standing::Standing;
 use super::statements::Statement;
 use super::{Session, Step, Stop, Wait};
 use crate::access::{Access, boolean};
@@ -84,9 +84,9 @@ impl Session {
     }
 
     /// Changes the state as if the statement had succeeded. On any error, nothing has changed.
-    pub(super) fn apply(&mut self, plan: &Plan, changes: &[Change], standing: &Standing) -> Step<Vec<Undo>> {
+    pub(super) fn apply(&mut self, plan: &Plan, changes: &[Change], resolved: &ResolvedSettings) -> Step<Vec<Undo>> {
         let mut undo = Vec::new();
-        if let Err(stop) = self.apply_effect(plan, changes, standing, &mut undo) {
+        if let Err(stop) = self.apply_effect(plan, changes, resolved, &mut undo) {
             self.undo(undo);
             return Err(stop);
         }
@@ -94,7 +94,13 @@ impl Session {
         Ok(undo)
     }
 
-    fn apply_effect(&mut self, plan: &Plan, changes: &[Change], standing: &Standing, undo: &mut Vec<Undo>) -> Step {
+    fn apply_effect(
+        &mut self,
+        plan: &Plan,
+        changes: &[Change],
+        resolved: &ResolvedSettings,
+        undo: &mut Vec<Undo>,
+    ) -> Step {
         let is_transactional = matches!(
             plan.effect,
             Effect::Transaction(_)
@@ -118,7 +124,7 @@ impl Session {
                 self.may_have_savepoint |= matches!(command, Transaction::Savepoint(_));
                 self.settings.follow(command);
             }
-            Effect::Set(_) => self.set(changes, standing)?,
+            Effect::Set(_) => self.set(changes, resolved)?,
             Effect::ResetAll => self.settings.reset_all(),
             Effect::DiscardAll if self.settings.block == Block::Open || self.shares_transaction => {
                 return Err(SqlError::new(
@@ -160,10 +166,10 @@ impl Session {
                 undo.extend(
                     self.portals.remove_entry(cursor.as_bytes()).map(|(name, it)| Undo::Portal(name, Some(it))),
                 );
-                let declared = Cursor { access: Arc::clone(&standing.access), holdable: *holdable };
+                let declared = Cursor { access: Arc::clone(&resolved.access), holdable: *holdable };
                 undo.push(Undo::Cursor(cursor.clone(), self.cursors.insert(cursor.clone(), declared)));
             }
-            Effect::Fetch(name) => self.fetch_from(name, standing)?,
+            Effect::Fetch(name) => self.fetch_from(name, resolved)?,
             Effect::Close(name) => {
                 let closed = self.cursors.extract_if(|it, _| name.as_ref().is_none_or(|name| name == it));
                 undo.extend(closed.map(|(name, it)| Undo::Cursor(name, Some(it))));
@@ -191,8 +197,8 @@ impl Session {
         undo.extend(named.map(|(name, it)| Undo::Statement(name, Some(it))));
     }
 
-    fn set(&mut self, changes: &[Change], standing: &Standing) -> Step {
-        check_changes(changes, standing)?;
+    fn set(&mut self, changes: &[Change], resolved: &ResolvedSettings) -> Step {
+        check_changes(changes, resolved)?;
         for Change { name, value, is_local, restores_initial, .. } in changes {
             if matches!(name.as_str(), "role" | "session_authorization") && value.is_some() {
                 self.pin = Some("SET ROLE");
@@ -216,7 +222,7 @@ impl Session {
         let cursor =
             std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
         let owners =
-            cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.standing.access));
+            cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.resolved.access));
         if self.proxy.options.shadow
             || owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity)
         {
@@ -228,12 +234,12 @@ impl Session {
     }
 }
 
-pub fn check_changes(changes: &[Change], standing: &Standing) -> SqlResult<()> {
+pub fn check_changes(changes: &[Change], resolved: &ResolvedSettings) -> SqlResult<()> {
     for Change { name, value, shows_default, .. } in changes {
         if *shows_default {
-            standing.access.check_may_read_setting(name)?;
+            resolved.access.check_may_read_setting(name)?;
         }
-        standing.access.check_server_setting(name, value.as_deref())?;
+        resolved.access.check_server_setting(name, value.as_deref())?;
         if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
             Encoding::named(encoding)?;
         }

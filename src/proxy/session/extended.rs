@@ -6,7 +6,7 @@ use super::effects::check_changes;
 use super::parameters::parameter_text;
 use super::portals::Portal;
 use super::replies::{Awaits, Reply, Shown, Undo};
-use super::standing::{Standing, UserValues};
+use super::resolved::{ResolvedSettings, UserValues};
 use super::statements::Statement;
 use super::{Session, Step, Stop};
 use crate::access::Values;
@@ -33,10 +33,10 @@ pub struct Bound {
 impl Session {
     pub(super) fn parse(&mut self, body: Fields<'_>) -> Step {
         let parse = Parse::read(body).map_err(Stop::Fatal)?;
-        let standing = self.standing()?;
-        let statement = Arc::new(Statement::new(standing.encoding.decode(parse.sql)?.into_owned(), parse.types));
-        let (key, reply) = match self.outline(&standing, &statement) {
-            Ok(bound) => (Arc::clone(&bound.key), self.reply_about(Awaits::Parse, &bound, &standing)),
+        let resolved = self.resolved()?;
+        let statement = Arc::new(Statement::new(resolved.encoding.decode(parse.sql)?.into_owned(), parse.types));
+        let (key, reply) = match self.outline(&resolved, &statement) {
+            Ok(bound) => (Arc::clone(&bound.key), self.reply_about(Awaits::Parse, &bound, &resolved)),
             // Rights count at Bind, by when the end user may be another.
             Err(Stop::Refuse(error))
                 if matches!(error.code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_AUTHORIZATION)
@@ -49,23 +49,23 @@ impl Session {
             }
             Err(stop) => return Err(stop),
         };
-        let sql = standing.encoding.encode(&key.sql)?;
+        let sql = resolved.encoding.encode(&key.sql)?;
         let undo = vec![self.add_statement(parse.name, statement)?];
         // Parsing again reports the statement's errors now, and replaces a plan that a migration has made stale.
         self.send_parse(&key, &sql, parse.name.is_empty(), Reply { undo, ..reply });
         Ok(())
     }
 
-    pub(super) fn reply_about(&self, awaits: Awaits, bound: &Bound, standing: &Standing) -> Reply {
+    pub(super) fn reply_about(&self, awaits: Awaits, bound: &Bound, resolved: &ResolvedSettings) -> Reply {
         Reply {
             recording: self.recording_of(&bound.plan, bound.subject.as_ref()),
-            ..Reply::to(awaits).about(&bound.plan, &standing.access)
+            ..Reply::to(awaits).about(&bound.plan, &resolved.access)
         }
     }
 
     /// Enough to parse and describe the statement, which needs none of the user's values.
-    pub(super) fn outline(&self, standing: &Standing, statement: &Statement) -> Step<Bound> {
-        let rewritten = self.plan(standing, &statement.sql, statement.types(standing), true, &[])?;
+    pub(super) fn outline(&self, resolved: &ResolvedSettings, statement: &Statement) -> Step<Bound> {
+        let rewritten = self.plan(resolved, &statement.sql, statement.types(resolved), true, &[])?;
         let parameters = statement.parameters(&rewritten.plan);
         let sql = if takes_values_as_parameters(&rewritten.plan, parameters) {
             rewritten.with_parameters(parameters)?
@@ -75,31 +75,31 @@ impl Session {
         if !rewritten.plan.findings.columns.is_empty() {
             statement.described.get_or_init(|| Arc::clone(&rewritten.plan));
         }
-        Ok(self.bound_to(sql, standing, statement, rewritten.plan))
+        Ok(self.bound_to(sql, resolved, statement, rewritten.plan))
     }
 
-    fn bound_to(&self, sql: ServerSql, standing: &Standing, statement: &Statement, plan: Arc<Plan>) -> Bound {
+    fn bound_to(&self, sql: ServerSql, resolved: &ResolvedSettings, statement: &Statement, plan: Arc<Plan>) -> Bound {
         Bound {
-            key: Arc::new(StatementKey::new(sql, statement.types(standing).to_vec(), standing.reading.clone())),
+            key: Arc::new(StatementKey::new(sql, statement.types(resolved).to_vec(), resolved.reading.clone())),
             parameters: statement.parameters(&plan),
             added: Vec::new(),
             steps: Vec::new(),
-            subject: self.subject(standing, Some(&statement.sql), Some(&plan.findings)),
+            subject: self.subject(resolved, Some(&statement.sql), Some(&plan.findings)),
             plan,
         }
     }
 
     pub(super) fn bound(
         &self,
-        standing: &Arc<Standing>,
+        resolved: &Arc<ResolvedSettings>,
         statement: &Statement,
         trusts_patterns: bool,
     ) -> Step<Arc<Bound>> {
         let mut last = statement.last.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, bound)) = last.as_ref().filter(|(it, _)| Arc::ptr_eq(it, standing) && trusts_patterns) {
+        if let Some((_, bound)) = last.as_ref().filter(|(it, _)| Arc::ptr_eq(it, resolved) && trusts_patterns) {
             return Ok(Arc::clone(bound));
         }
-        let (rewritten, values) = self.rewrite(standing, &statement.sql, statement.types(standing), trusts_patterns)?;
+        let (rewritten, values) = self.rewrite(resolved, &statement.sql, statement.types(resolved), trusts_patterns)?;
         if statement
             .described
             .get()
@@ -107,16 +107,16 @@ impl Session {
         {
             return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, backend::STALE_STATEMENT).into());
         }
-        let bound = Arc::new(self.with_values(standing, statement, &rewritten, &values)?);
+        let bound = Arc::new(self.with_values(resolved, statement, &rewritten, &values)?);
         if trusts_patterns && !values.has_constructs() && !bound.plan.findings.is_one_off {
-            *last = Some((Arc::clone(standing), Arc::clone(&bound)));
+            *last = Some((Arc::clone(resolved), Arc::clone(&bound)));
         }
         Ok(bound)
     }
 
     fn with_values(
         &self,
-        standing: &Standing,
+        resolved: &ResolvedSettings,
         statement: &Statement,
         rewritten: &Rewritten<'_>,
         values: &UserValues,
@@ -128,7 +128,7 @@ impl Session {
             reset
         } else if takes_values_as_parameters(&plan, parameters) {
             for number in &plan.sql.placeholders {
-                added.push(standing.encoding.encode(values.value(Placeholder::numbered(*number))?)?.into_owned());
+                added.push(resolved.encoding.encode(values.value(Placeholder::numbered(*number))?)?.into_owned());
             }
             rewritten.with_parameters(parameters)?
         } else {
@@ -140,17 +140,17 @@ impl Session {
                 .map(|it| it.with_values(values, &[]))
                 .collect::<SqlResult<_>>()?;
         }
-        Ok(Bound { added, steps, ..self.bound_to(sql, standing, statement, plan) })
+        Ok(Bound { added, steps, ..self.bound_to(sql, resolved, statement, plan) })
     }
 
     /// A LIKE pattern that can fail needs another rewrite than one that cannot.
     pub(super) fn bound_for(
         &self,
-        standing: &Arc<Standing>,
+        resolved: &Arc<ResolvedSettings>,
         statement: &Statement,
         bind: &Bind<'_>,
     ) -> Step<Arc<Bound>> {
-        let mut bound = self.bound(standing, statement, true)?;
+        let mut bound = self.bound(resolved, statement, true)?;
         let patterns = &bound.plan.findings.pattern_parameters;
         if !patterns.is_empty()
             && bind
@@ -158,7 +158,7 @@ impl Session {
                 .zip(1..)
                 .any(|(value, number)| patterns.contains(&number) && !value.is_none_or(is_safe_pattern))
         {
-            bound = self.bound(standing, statement, false)?;
+            bound = self.bound(resolved, statement, false)?;
         }
         Ok(bound)
     }
@@ -166,8 +166,8 @@ impl Session {
     pub(super) fn bind(&mut self, body: Fields<'_>) -> Step {
         let bind = Bind::read(body).map_err(Stop::Fatal)?;
         self.check_portal_name(bind.portal)?;
-        let (standing, statement) = (self.standing()?, self.statement(bind.statement)?);
-        let bound = self.bound_for(&standing, &statement, &bind)?;
+        let (resolved, statement) = (self.resolved()?, self.statement(bind.statement)?);
+        let bound = self.bound_for(&resolved, &statement, &bind)?;
         if bind.count != bound.parameters && !bound.added.is_empty() {
             let name = String::from_utf8_lossy(bind.statement);
             let message = format!(
@@ -177,10 +177,10 @@ impl Session {
             return Err(SqlError::new(sqlstate::PROTOCOL_VIOLATION, message).into());
         }
         let changes = self
-            .changes(&bound.plan, |number, is_exact| parameter_text(&bind, &statement, &standing, number, is_exact))?;
+            .changes(&bound.plan, |number, is_exact| parameter_text(&bind, &statement, &resolved, number, is_exact))?;
         // Execute checks again, but a portal that would change how SQL is read must not even exist.
-        check_changes(&changes, &standing)?;
-        let name = self.prepared(&standing, &bound, bind.statement.is_empty())?;
+        check_changes(&changes, &resolved)?;
+        let name = self.prepared(&resolved, &bound, bind.statement.is_empty())?;
         bind.write(
             &mut self.to_server,
             name.as_bytes(),
@@ -188,12 +188,12 @@ impl Session {
             bound.plan.findings.check_column == CheckColumn::AfterOthers,
         );
         // Not at Execute, since FETCH can run a portal too.
-        if standing.may_write(&bound.plan) {
+        if resolved.may_write(&bound.plan) {
             self.claim_sequence_values();
         }
-        let mut reply = self.reply_about(Awaits::Bind, &bound, &standing);
+        let mut reply = self.reply_about(Awaits::Bind, &bound, &resolved);
         let old =
-            self.portals.insert(bind.portal.to_vec(), Portal { standing, statement, bound, changes: Some(changes) });
+            self.portals.insert(bind.portal.to_vec(), Portal { resolved, statement, bound, changes: Some(changes) });
         // If this Bind is skipped the old portal stays, though only a savepoint lets an unnamed one outlive the error.
         if !bind.portal.is_empty() || self.may_have_savepoint {
             reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
@@ -203,19 +203,24 @@ impl Session {
     }
 
     /// The statement's name on the server, after parsing it there if need be.
-    pub(super) fn prepared(&mut self, standing: &Standing, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
+    pub(super) fn prepared(
+        &mut self,
+        resolved: &ResolvedSettings,
+        bound: &Bound,
+        is_unnamed: bool,
+    ) -> SqlResult<Arc<str>> {
         let (key, statements) = (&bound.key, &mut self.server().statements);
         let known = if is_unnamed {
             statements.unnamed.as_ref().filter(|it| *it == key).map(|_| Arc::default())
         } else {
             statements.name_of(key)
         };
-        known.map_or_else(|| self.parse_unseen(standing, bound, is_unnamed), Ok)
+        known.map_or_else(|| self.parse_unseen(resolved, bound, is_unnamed), Ok)
     }
 
-    fn parse_unseen(&mut self, standing: &Standing, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
-        let reply = Reply { shown: Shown::Nothing, ..self.reply_about(Awaits::Parse, bound, standing) };
-        Ok(self.send_parse(&bound.key, &standing.encoding.encode(&bound.key.sql)?, is_unnamed, reply))
+    fn parse_unseen(&mut self, resolved: &ResolvedSettings, bound: &Bound, is_unnamed: bool) -> SqlResult<Arc<str>> {
+        let reply = Reply { shown: Shown::Nothing, ..self.reply_about(Awaits::Parse, bound, resolved) };
+        Ok(self.send_parse(&bound.key, &resolved.encoding.encode(&bound.key.sql)?, is_unnamed, reply))
     }
 
     fn send_parse(&mut self, key: &Arc<StatementKey>, sql: &[u8], is_unnamed: bool, mut reply: Reply) -> Arc<str> {
@@ -252,19 +257,19 @@ impl Session {
             self.expect(Reply { plan, ..Reply::to(Awaits::Description) });
             return Ok(());
         }
-        let (standing, statement) = (self.standing()?, self.statement(name)?);
-        let bound = self.outline(&standing, &statement)?;
+        let (resolved, statement) = (self.resolved()?, self.statement(name)?);
+        let bound = self.outline(&resolved, &statement)?;
         let name = match bound.plan.effect {
             // For the same reason, it is parsed with the cursors as they are now.
-            Effect::Fetch(_) => self.parse_unseen(&standing, &bound, name.is_empty())?,
-            _ => self.prepared(&standing, &bound, name.is_empty())?,
+            Effect::Fetch(_) => self.parse_unseen(&resolved, &bound, name.is_empty())?,
+            _ => self.prepared(&resolved, &bound, name.is_empty())?,
         };
         frontend::describe(&mut self.to_server, kind, name.as_bytes());
         let parameters = if bound.plan.sql.placeholders.is_empty() { MAX_PARAMETERS } else { bound.parameters };
         self.expect(Reply {
             parameters,
             described: Some(statement),
-            ..Reply::to(Awaits::Description).about(&bound.plan, &standing.access)
+            ..Reply::to(Awaits::Description).about(&bound.plan, &resolved.access)
         });
         Ok(())
     }

@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use super::extended::{Bound, kind_and_name};
-use super::standing::Standing;
+use super::resolved::ResolvedSettings;
 use super::{Session, Step, Stop, Wait};
 use crate::rewrite::Effect;
 use crate::wire::frontend::{Bind, STATEMENT};
@@ -21,16 +21,16 @@ impl Session {
     /// For an Execute of `bound`. `following` is what the client has sent after it.
     pub(super) fn parse_ahead(
         &mut self,
-        standing: &Arc<Standing>,
+        resolved: &Arc<ResolvedSettings>,
         bound: &Bound,
         row_limit: u32,
         following: &[u8],
     ) -> Step {
-        if self.executes_looked_at > 0 || row_limit == 0 || !may_suspend_write(standing, bound) {
+        if self.executes_looked_at > 0 || row_limit == 0 || !may_suspend_write(resolved, bound) {
             return Ok(());
         }
         let mut passed = 0;
-        let outcome = self.parse_for_following(standing, following, &mut passed);
+        let outcome = self.parse_for_following(resolved, following, &mut passed);
         if let Err(Stop::Wait(wait)) = outcome {
             return Err(Stop::Wait(wait));
         }
@@ -40,7 +40,12 @@ impl Session {
     }
 
     /// Counts in `executes` those that it has passed.
-    fn parse_for_following(&mut self, standing: &Arc<Standing>, following: &[u8], executes: &mut usize) -> Step {
+    fn parse_for_following(
+        &mut self,
+        resolved: &Arc<ResolvedSettings>,
+        following: &[u8],
+        executes: &mut usize,
+    ) -> Step {
         let mut rest = following.get(..MAX_LOOKAHEAD_BYTES).unwrap_or(following);
         // With each, whether the statement is one without any effect on the session.
         let mut portals: Vec<(&[u8], bool)> = Vec::new();
@@ -55,13 +60,13 @@ impl Session {
             match tag {
                 b'B' => {
                     let bind = Bind::read(body)?;
-                    let bound = self.bound_for(standing, &*self.statement(bind.statement)?, &bind)?;
-                    self.prepared(standing, &bound, bind.statement.is_empty())?;
+                    let bound = self.bound_for(resolved, &*self.statement(bind.statement)?, &bind)?;
+                    self.prepared(resolved, &bound, bind.statement.is_empty())?;
                     portals.push((bind.portal, is_plain(&bound)));
                 }
                 b'D' if let (STATEMENT, name) = kind_and_name(body)? => {
-                    let bound = self.outline(standing, &*self.statement(name)?)?;
-                    self.prepared(standing, &bound, name.is_empty())?;
+                    let bound = self.outline(resolved, &*self.statement(name)?)?;
+                    self.prepared(resolved, &bound, name.is_empty())?;
                 }
                 b'E' => {
                     let (name, row_limit) = (body.text()?, body.number()?);
@@ -87,7 +92,7 @@ fn is_plain(bound: &Bound) -> bool {
 }
 
 /// Only a statement that returns rows can be suspended. A sysadmin's columns are not known.
-fn may_suspend_write(standing: &Standing, bound: &Bound) -> bool {
+fn may_suspend_write(resolved: &ResolvedSettings, bound: &Bound) -> bool {
     let findings = &bound.plan.findings;
-    is_plain(bound) && (findings.is_utility || !findings.columns.is_empty()) && standing.may_write(&bound.plan)
+    is_plain(bound) && (findings.is_utility || !findings.columns.is_empty()) && resolved.may_write(&bound.plan)
 }

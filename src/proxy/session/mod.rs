@@ -14,11 +14,11 @@ mod portals;
 mod recording;
 mod replies;
 mod reports;
+mod resolved;
 mod responses;
 mod sequences;
 mod settings;
 mod simple;
-mod standing;
 mod statements;
 mod unnamed;
 
@@ -33,8 +33,8 @@ use self::effects::Cursor;
 use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
+use self::resolved::ResolvedSettings;
 use self::settings::{Block, Settings};
-use self::standing::Standing;
 use self::statements::Statement;
 use super::Proxy;
 use super::budget::LONG_MESSAGE;
@@ -112,9 +112,9 @@ pub struct Session {
     /// What the client has been told with ParameterStatus.
     reported: Arc<Parameters>,
     settings: Settings,
-    standing: Option<Arc<Standing>>,
+    resolved: Option<Arc<ResolvedSettings>>,
     /// Most transactions that name an end user end by going back to this one.
-    lasting_standing: Option<Arc<Standing>>,
+    lasting_resolved: Option<Arc<ResolvedSettings>>,
     statements: HashMap<Vec<u8>, Arc<Statement>>,
     portals: HashMap<Vec<u8>, Portal>,
     cursors: HashMap<String, Cursor>,
@@ -167,8 +167,8 @@ impl Session {
             server: None,
             reported: Arc::default(),
             settings: Settings::new(settings),
-            standing: None,
-            lasting_standing: None,
+            resolved: None,
+            lasting_resolved: None,
             statements: HashMap::new(),
             portals: HashMap::new(),
             cursors: HashMap::new(),
@@ -198,8 +198,8 @@ impl Session {
     }
 
     pub fn encoding(&self) -> Encoding {
-        match &self.standing {
-            Some(standing) if standing.is_for(self.settings.current()) => standing.encoding,
+        match &self.resolved {
+            Some(resolved) if resolved.is_for(self.settings.current()) => resolved.encoding,
             _ => self
                 .settings
                 .current()
@@ -392,7 +392,7 @@ impl Session {
     }
 
     fn end_batch(&mut self, reply: Reply) {
-        let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
+        let access = self.resolved.as_ref().map(|it| Arc::clone(&it.access));
         self.replies.push_back(Reply { access, ..reply });
         self.batches_in_flight += 1;
         self.executes_looked_at = 0;

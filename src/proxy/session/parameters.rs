@@ -1,6 +1,6 @@
 //! Reads the bound values that the proxy must follow.
 
-use super::standing::Standing;
+use super::resolved::ResolvedSettings;
 use super::statements::Statement;
 use crate::catalog::oids;
 use crate::error::{SqlError, SqlResult};
@@ -10,7 +10,7 @@ use crate::wire::frontend::Bind;
 pub fn parameter_text(
     bind: &Bind<'_>,
     statement: &Statement,
-    standing: &Standing,
+    resolved: &ResolvedSettings,
     number: usize,
     is_exact: bool,
 ) -> SqlResult<Option<String>> {
@@ -22,13 +22,13 @@ pub fn parameter_text(
         })
     };
     Ok(Some(
-        match (statement.types(standing).get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
+        match (statement.types(resolved).get(position).copied().unwrap_or_default(), bind.is_binary(position), value) {
             (0 | oids::BOOL, true, [flag @ (0 | 1)]) => (*flag == 1).to_string(),
             (oids::INT2 | oids::INT4 | oids::INT8, true, _) => signed().to_string(),
-            (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, _, _) => standing.encoding.decode(value)?.into_owned(),
+            (0 | oids::TEXT | oids::VARCHAR | oids::UNKNOWN, _, _) => resolved.encoding.decode(value)?.into_owned(),
             // Another type's text could reach the server as something else, as `name` is cut short.
             (oid, false, _) if !is_exact || oids::is_number(oid) || oid == oids::BOOL => {
-                standing.encoding.decode(value)?.into_owned()
+                resolved.encoding.decode(value)?.into_owned()
             }
             _ => {
                 return Err(

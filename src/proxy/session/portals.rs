@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::effects::Change;
 use super::extended::Bound;
 use super::replies::{Awaits, Reply, Shown, Undo, write_step};
+use super::resolved::ResolvedSettings;
 use super::settings::Block;
-use super::standing::Standing;
 use super::statements::Statement;
 use super::{Session, Step, Stop};
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -19,7 +19,7 @@ use crate::wire::{Encoding, Fields, frontend};
 #[derive(Clone)]
 pub struct Portal {
     /// As it was at Bind.
-    pub standing: Arc<Standing>,
+    pub resolved: Arc<ResolvedSettings>,
     pub statement: Arc<Statement>,
     pub bound: Arc<Bound>,
     /// Until its first Execute.
@@ -51,10 +51,10 @@ impl Session {
     pub(super) fn execute(&mut self, mut body: Fields<'_>, following: &[u8]) -> Step {
         let (name, mut row_limit) = body.text().and_then(|name| Ok((name, body.number()?))).map_err(Stop::Fatal)?;
         self.check_portal_name(name)?;
-        let standing = self.standing()?;
+        let resolved = self.resolved()?;
         let Some(portal) = self.portals.get(name).cloned() else {
             // A cursor, or a portal that the server will say does not exist.
-            self.check_owner(name, &standing.access)?;
+            self.check_owner(name, &resolved.access)?;
             frontend::execute(&mut self.to_server, name, row_limit);
             self.expect(Reply::to(Awaits::Execute));
             self.shares_transaction = true;
@@ -62,33 +62,33 @@ impl Session {
             return Ok(());
         };
         let bound = Arc::clone(&portal.bound);
-        standing.allows(&bound.plan)?;
+        resolved.allows(&bound.plan)?;
         self.check_commit(&bound.plan)?;
         // A pipeline may bind all of its statements before it runs the first.
         if matches!(
             bound.plan.effect,
             Effect::None | Effect::CopyIn(_) | Effect::ChangesSchema | Effect::Declare { .. } | Effect::Fetch(_)
         ) {
-            self.check_owner(name, &standing.access)?;
-            self.check_utility(&portal, &standing)?;
+            self.check_owner(name, &resolved.access)?;
+            self.check_utility(&portal, &resolved)?;
         }
-        self.parse_ahead(&standing, &bound, row_limit, following)?;
+        self.parse_ahead(&resolved, &bound, row_limit, following)?;
         let view_check = bound.plan.findings.view_check.as_ref().filter(|_| portal.changes.is_some());
-        let view_check = view_check.map(|sql| standing.encoding.encode(sql)).transpose()?;
+        let view_check = view_check.map(|sql| resolved.encoding.encode(sql)).transpose()?;
         let mut undo =
-            portal.changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &standing))?;
+            portal.changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &resolved))?;
         self.portals.get_mut(name).into_iter().for_each(|it| it.changes = None);
         // If this Execute is skipped, the next one is the first again.
         if !undo.is_empty() || self.may_have_savepoint {
             undo.push(Undo::Portal(name.to_vec(), Some(portal)));
         }
-        let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &standing) };
+        let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &resolved) };
         if let Some(sql) = view_check {
             let replies = write_step(&mut self.to_server, &sql, &reply, Shown::Nothing);
             self.replies.extend(replies);
         }
         if let Some((before, after)) = bound.steps.split_first() {
-            self.stage_copy(before, after, &reply, standing.encoding)?;
+            self.stage_copy(before, after, &reply, resolved.encoding)?;
             reply.shown = Shown::HoldingTag;
         }
         if bound.plan.findings.check_column == CheckColumn::Alone {
@@ -110,13 +110,13 @@ impl Session {
     }
 
     /// The server plans a query at Bind, but reads the names in COPY and its like only when it runs them.
-    fn check_utility(&self, portal: &Portal, standing: &Arc<Standing>) -> Step {
+    fn check_utility(&self, portal: &Portal, resolved: &Arc<ResolvedSettings>) -> Step {
         if !portal.bound.plan.findings.is_utility || portal.changes.is_none() {
             return Ok(());
         }
-        let is_same_setting = standing.path == portal.standing.path
-            && standing.access.rules.version == portal.standing.access.rules.version;
-        if !is_same_setting && *self.bound(standing, &portal.statement, false)?.key.sql != *portal.bound.key.sql {
+        let is_same_setting = resolved.path == portal.resolved.path
+            && resolved.access.rules.version == portal.resolved.access.rules.version;
+        if !is_same_setting && *self.bound(resolved, &portal.statement, false)?.key.sql != *portal.bound.key.sql {
             let message = "the policy, the schema or search_path has changed since the statement was bound";
             return Err(SqlError::new(sqlstate::FEATURE_NOT_SUPPORTED, message).into());
         }
@@ -124,12 +124,12 @@ impl Session {
     }
 
     /// Drivers skip rows with MOVE, so a portal that only gives rows may be fetched from.
-    pub(super) fn fetch_from(&self, name: &str, standing: &Standing) -> SqlResult<()> {
-        self.check_owner(name.as_bytes(), &standing.access)?;
+    pub(super) fn fetch_from(&self, name: &str, resolved: &ResolvedSettings) -> SqlResult<()> {
+        self.check_owner(name.as_bytes(), &resolved.access)?;
         let Some(Portal { bound, .. }) = self.portals.get(name.as_bytes()) else { return Ok(()) };
         let findings = &bound.plan.findings;
         if !matches!(bound.plan.effect, Effect::None)
-            || findings.is_utility && !standing.access.is_sysadmin()
+            || findings.is_utility && !resolved.access.is_sysadmin()
             || findings.pin.is_some()
             || findings.check_column != CheckColumn::Absent
         {

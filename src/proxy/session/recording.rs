@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::replies::{Awaits, Reply};
-use super::standing::Standing;
+use super::resolved::ResolvedSettings;
 use super::{LONG_STATEMENT, Session};
 use crate::access::Access;
 use crate::audit::{self, Outcome, Record, Shadow, Subject, TableUse};
@@ -37,32 +37,32 @@ impl Session {
     /// None unless it goes into a log. `findings` are None for a statement that was refused.
     pub(super) fn subject(
         &self,
-        standing: &Standing,
+        resolved: &ResolvedSettings,
         sql: Option<&str>,
         findings: Option<&Findings>,
     ) -> Option<Arc<Subject>> {
-        if self.proxy.audit_log().is_none() && standing.shadowed.is_none() {
+        if self.proxy.audit_log().is_none() && resolved.shadowed.is_none() {
             return None;
         }
         let Some(sql) = sql else { return Some(Arc::default()) };
         let mut subject = Subject { statement: rewrite::without_literals(sql), ..Subject::default() };
-        match findings.filter(|_| !standing.access.is_sysadmin()) {
+        match findings.filter(|_| !resolved.access.is_sysadmin()) {
             Some(findings) => {
-                note_uses(&mut subject, &standing.access, findings);
+                note_uses(&mut subject, &resolved.access, findings);
                 note_rules(&mut subject, findings);
             }
             // It was not walked, or not to its end.
             None => {
-                let lifted = standing.access.lifted();
+                let lifted = resolved.access.lifted();
                 let uses = self
                     .proxy
                     .rewriter
-                    .uses(Request { prepared: self, ..Request::new(&lifted, &standing.path, Style::Wire) }, sql);
+                    .uses(Request { prepared: self, ..Request::new(&lifted, &resolved.path, Style::Wire) }, sql);
                 uses.iter().for_each(|it| note_uses(&mut subject, &lifted, it));
             }
         }
-        if let Some((access, problem)) = &standing.shadowed {
-            let request = Request { prepared: self, ..Request::standalone(access, &standing.path, Style::Wire) };
+        if let Some((access, problem)) = &resolved.shadowed {
+            let request = Request { prepared: self, ..Request::standalone(access, &resolved.path, Style::Wire) };
             let rewritten =
                 self.proxy.rewriter.rewrite(request, sql).and_then(|it| it.with_values(&**access).map(|_| it));
             subject.shadow = Some(match problem.clone().map_or(rewritten, Err) {
@@ -121,9 +121,9 @@ impl Session {
     pub(super) fn refusal(&mut self, awaits: Awaits, sql: Option<&str>, error: SqlError) -> Reply {
         self.log_refusal(&error);
         // While the audit log fails, these would only add to what cannot be written. The line above tells of each.
-        let standing = self.standing().ok().filter(|_| error.code != sqlstate::IO_ERROR);
-        let subject = standing.as_ref().and_then(|it| self.subject(it, sql, None));
-        let (recording, access) = (self.recording(subject.as_ref()), standing.map(|it| Arc::clone(&it.access)));
+        let resolved = self.resolved().ok().filter(|_| error.code != sqlstate::IO_ERROR);
+        let subject = resolved.as_ref().and_then(|it| self.subject(it, sql, None));
+        let (recording, access) = (self.recording(subject.as_ref()), resolved.map(|it| Arc::clone(&it.access)));
         Reply { refusal: Some(Box::new(error)), recording, access, ..Reply::to(awaits) }
     }
 

@@ -73,7 +73,7 @@ impl Session {
                 let (notice, reply, encoding) = (Report::read(body)?, self.replies.front(), self.encoding());
                 let is_of_own_commit = reply.is_some_and(|it| it.shown == Shown::Nothing)
                     && notice.text(b'C') == sqlstate::NO_ACTIVE_SQL_TRANSACTION;
-                let is_sysadmin = self.standing.as_ref().is_some_and(|it| it.access.is_sysadmin());
+                let is_sysadmin = self.resolved.as_ref().is_some_and(|it| it.access.is_sysadmin());
                 if !is_of_own_commit && (is_sysadmin || reports::is_for_clients(&notice)) {
                     reports::for_client(notice, reply, encoding).write(&mut self.to_client, tag);
                 }

@@ -11,7 +11,7 @@ use crate::wire::{self, Fields, frontend};
 impl Session {
     pub(super) fn query(&mut self, mut body: Fields<'_>) -> Step {
         let text = body.text().and_then(|text| body.end().map(|()| text)).map_err(Stop::Fatal)?;
-        let encoding = self.standing()?.encoding;
+        let encoding = self.resolved()?.encoding;
         let text = encoding.decode(text)?;
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
         let mut last = "";
@@ -39,8 +39,8 @@ impl Session {
     }
 
     fn add_to_query(&mut self, statement: &str, is_alone: bool, sql: &mut ServerSql, replies: &mut Vec<Reply>) -> Step {
-        let standing = self.standing()?;
-        let (rewritten, values) = self.rewrite(&standing, statement, &[], false)?;
+        let resolved = self.resolved()?;
+        let (rewritten, values) = self.rewrite(&resolved, statement, &[], false)?;
         let plan = &rewritten.plan;
         if is_alone {
             self.check_commit(plan)?;
@@ -63,9 +63,9 @@ impl Session {
             ];
         }
         steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
-        let subject = self.subject(&standing, Some(statement), Some(&plan.findings));
-        let mut undo = self.apply(plan, &changes, &standing)?;
-        if standing.may_write(plan) {
+        let subject = self.subject(&resolved, Some(statement), Some(&plan.findings));
+        let mut undo = self.apply(plan, &changes, &resolved)?;
+        if resolved.may_write(plan) {
             self.claim_sequence_values();
         }
         for (step, shown) in steps {
@@ -74,7 +74,7 @@ impl Session {
                 shown,
                 recording: self.recording_of(plan, subject.as_ref()),
                 undo: std::mem::take(&mut undo),
-                ..Reply::to(Awaits::Statement).about(plan, &standing.access)
+                ..Reply::to(Awaits::Statement).about(plan, &resolved.access)
             });
         }
         Ok(())
@@ -99,9 +99,9 @@ impl Session {
 
     /// It calls a function by its OID, past every check.
     pub(super) fn function_call(&mut self, body: Fields<'_>) -> Step {
-        let standing = self.standing()?;
-        if !standing.access.is_sysadmin() {
-            return Err(standing.access.denied("call functions through the fast-path interface").into());
+        let resolved = self.resolved()?;
+        if !resolved.access.is_sysadmin() {
+            return Err(resolved.access.denied("call functions through the fast-path interface").into());
         }
         self.claim_sequence_values();
         wire::put_message(&mut self.to_server, b'F', |out| out.put_slice(body.0));

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use super::extended::Bound;
 use super::replies::Undo;
-use super::standing::Standing;
+use super::resolved::ResolvedSettings;
 use super::{Session, Step};
 use crate::catalog::{Catalog, Oid};
 use crate::error::{SqlError, SqlResult, sqlstate};
@@ -18,8 +18,8 @@ pub struct Statement {
     described_types: OnceLock<(Vec<Oid>, Weak<Catalog>)>,
     /// The plan from which the client first learnt the result's columns.
     pub described: OnceLock<Arc<Plan>>,
-    /// What the last Bind came to, which holds for as long as the standing does.
-    pub last: Mutex<Option<(Arc<Standing>, Arc<Bound>)>>,
+    /// What the last Bind came to, which holds for as long as the settings and the rules do.
+    pub last: Mutex<Option<(Arc<ResolvedSettings>, Arc<Bound>)>>,
 }
 
 impl Statement {
@@ -34,9 +34,9 @@ impl Statement {
     }
 
     /// After a migration the server could infer other types, and would then misread binary values.
-    pub fn types(&self, standing: &Standing) -> &[Oid] {
+    pub fn types(&self, resolved: &ResolvedSettings) -> &[Oid] {
         match self.described_types.get() {
-            Some((types, catalog)) if catalog.as_ptr() != Arc::as_ptr(&standing.access.rules.catalog) => types,
+            Some((types, catalog)) if catalog.as_ptr() != Arc::as_ptr(&resolved.access.rules.catalog) => types,
             _ => &self.declared_types,
         }
     }

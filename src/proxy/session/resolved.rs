@@ -16,8 +16,8 @@ use crate::tokens::TokenError;
 use crate::upstream::SettingValues;
 use crate::wire::Encoding;
 
-/// All that follows from the settings under one version of the rules.
-pub struct Standing {
+/// What a client's settings come to under one version of the rules: the end user, their access, and how SQL is read.
+pub struct ResolvedSettings {
     settings: Arc<SettingValues>,
     pub access: Arc<Access>,
     pub path: SearchPath,
@@ -31,7 +31,7 @@ pub struct Standing {
     pub shadowed: Option<(Arc<Access>, Option<SqlError>)>,
 }
 
-impl Standing {
+impl ResolvedSettings {
     pub fn is_for(&self, settings: &Arc<SettingValues>) -> bool {
         Arc::ptr_eq(&self.settings, settings)
     }
@@ -78,27 +78,27 @@ impl PreparedStatements for Session {
 }
 
 impl Session {
-    pub(super) fn standing(&mut self) -> Step<Arc<Standing>> {
+    pub(super) fn resolved(&mut self) -> Step<Arc<ResolvedSettings>> {
         let rules = self.proxy.rules.load();
-        let is_current = |it: &&Arc<Standing>| {
+        let is_current = |it: &&Arc<ResolvedSettings>| {
             it.is_for(self.settings.current())
                 && it.access.rules.version == rules.version
                 && it.expires.is_none_or(|at| at > SystemTime::now())
         };
-        if let Some(standing) = self.standing.as_ref().filter(is_current) {
-            return Ok(Arc::clone(standing));
+        if let Some(resolved) = self.resolved.as_ref().filter(is_current) {
+            return Ok(Arc::clone(resolved));
         }
-        let standing = match self.lasting_standing.as_ref().filter(is_current) {
+        let resolved = match self.lasting_resolved.as_ref().filter(is_current) {
             Some(lasting) => Arc::clone(lasting),
             None => Arc::new(self.resolve(Arc::clone(&rules))?),
         };
-        if standing.is_for(self.settings.lasting()) {
-            self.lasting_standing = Some(Arc::clone(&standing));
+        if resolved.is_for(self.settings.lasting()) {
+            self.lasting_resolved = Some(Arc::clone(&resolved));
         }
-        Ok(Arc::clone(self.standing.insert(standing)))
+        Ok(Arc::clone(self.resolved.insert(resolved)))
     }
 
-    fn resolve(&self, rules: Arc<Rules>) -> Step<Standing> {
+    fn resolve(&self, rules: Arc<Rules>) -> Step<ResolvedSettings> {
         self.check_login(&rules).map_err(Stop::Fatal)?;
         let settings = Arc::clone(self.settings.current());
         let (identity, expires, mut problem) = match self.identity(&rules, &settings) {
@@ -111,7 +111,7 @@ impl Session {
         let lifted = self.proxy.options.shadow.then(|| Arc::new(access.lifted()));
         let shadowed = lifted.map(|it| (std::mem::replace(&mut access, it), problem.take()));
         let get = |name: &str| settings.get(name).map(String::as_str);
-        Ok(Standing {
+        Ok(ResolvedSettings {
             path: SearchPath::new(&access.rules.catalog, get("search_path")),
             encoding: get("client_encoding").map_or(Ok(Encoding::Utf8), Encoding::named)?,
             reading: READING.iter().filter_map(|name| Some(format!("{name}={}\0", get(name)?))).collect(),
@@ -148,15 +148,15 @@ impl Session {
 
     /// Whether the settings, as they now stand, name an end user that the login may be.
     pub(super) fn check_own_settings(&mut self, changed: &[String]) -> Step {
-        let standing = self.standing()?;
-        let policy = &standing.access.rules.policy;
-        for name in changed.iter().filter(|_| standing.shadowed.is_none()) {
+        let resolved = self.resolved()?;
+        let policy = &resolved.access.rules.policy;
+        for name in changed.iter().filter(|_| resolved.shadowed.is_none()) {
             let Some(own) = name.strip_prefix("rowgate.") else { continue };
             identity::check_setting_exists(policy, own)?;
             // Unsetting is always allowed, since it may be the way out of a problem.
             if let Some(value) = self.settings.current().get(name).filter(|it| !it.is_empty()) {
-                standing.problem.clone().map_or(Ok(()), Err)?;
-                standing.access.identity.check_took(policy, own, value)?;
+                resolved.problem.clone().map_or(Ok(()), Err)?;
+                resolved.access.identity.check_took(policy, own, value)?;
             }
         }
         Ok(())
@@ -166,9 +166,9 @@ impl Session {
     pub fn check_initial_settings(&mut self) -> SqlResult<Option<Wait>> {
         let initial = Arc::clone(&self.settings.initial);
         let checked = self.check_own_settings(&initial.keys().cloned().collect::<Vec<_>>()).and_then(|()| {
-            let standing = self.standing()?;
-            standing.problem.clone().map_or(Ok(()), Err)?;
-            Ok(initial.iter().try_for_each(|(name, value)| standing.access.check_server_setting(name, Some(value)))?)
+            let resolved = self.resolved()?;
+            resolved.problem.clone().map_or(Ok(()), Err)?;
+            Ok(initial.iter().try_for_each(|(name, value)| resolved.access.check_server_setting(name, Some(value)))?)
         });
         match checked {
             Ok(()) => Ok(None),
@@ -180,7 +180,7 @@ impl Session {
     /// Rewrites without the user's values, which only running the statement needs.
     pub(super) fn plan<'s>(
         &self,
-        standing: &Standing,
+        resolved: &ResolvedSettings,
         sql: &'s str,
         types: &[Oid],
         trusts_patterns: bool,
@@ -192,30 +192,30 @@ impl Session {
             inlined_constructs: inlined,
             prepared: self,
             haste: Some(&self.fetched.haste).filter(|_| !self.fetched.may_block),
-            ..Request::new(&standing.access, &standing.path, Style::Wire)
+            ..Request::new(&resolved.access, &resolved.path, Style::Wire)
         };
         match self.proxy.rewriter.rewrite(request, sql) {
-            Ok(rewritten) => Ok(standing.allows(&rewritten.plan).map(|()| rewritten)?),
+            Ok(rewritten) => Ok(resolved.allows(&rewritten.plan).map(|()| rewritten)?),
             Err(_) if request.haste.is_some_and(Haste::gave_up) => Err(Stop::Wait(Wait::Thread)),
             Err(error) if crate::rewrite::memory::wants_more(&error) => Err(Stop::Wait(Wait::Thread)),
-            Err(error) => Err(standing.problem.clone().map_or_else(|| self.wait_or_refuse(error), Stop::Refuse)),
+            Err(error) => Err(resolved.problem.clone().map_or_else(|| self.wait_or_refuse(error), Stop::Refuse)),
         }
     }
 
     pub(super) fn rewrite<'s>(
         &self,
-        standing: &Standing,
+        resolved: &ResolvedSettings,
         sql: &'s str,
         types: &[Oid],
         trusts_patterns: bool,
     ) -> Step<(Rewritten<'s>, UserValues)> {
         let mut inlined = Vec::new();
         'again: loop {
-            let rewritten = self.plan(standing, sql, types, trusts_patterns, &inlined)?;
-            let mut values = UserValues { access: Arc::clone(&standing.access), constructs: Vec::new() };
+            let rewritten = self.plan(resolved, sql, types, trusts_patterns, &inlined)?;
+            let mut values = UserValues { access: Arc::clone(&resolved.access), constructs: Vec::new() };
             for id in rewritten.plan.constructs() {
-                let computed = self.construct(&standing.access, id)?;
-                let can_send = |text: &String| standing.encoding.encode(text).is_ok();
+                let computed = self.construct(&resolved.access, id)?;
+                let can_send = |text: &String| resolved.encoding.encode(text).is_ok();
                 if !computed.columns.as_ref().is_some_and(|it| it.iter().all(can_send)) {
                     inlined.push(id);
                     continue 'again;
