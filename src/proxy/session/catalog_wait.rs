@@ -22,7 +22,7 @@ impl Session {
         let waited = self.fetched.catalog_since.map(|it| it.elapsed());
         match error.code {
             // The lock may be this client's own, with its COMMIT on the way.
-            sqlstate::LOCK_NOT_AVAILABLE if self.batches_in_flight > 0 => Stop::Wait(Wait::Replies),
+            sqlstate::LOCK_NOT_AVAILABLE if self.replies.has_batch_in_flight() => Stop::Wait(Wait::Replies),
             sqlstate::LOCK_NOT_AVAILABLE if waited.is_none_or(|it| it < self.longest_lock_wait()) => {
                 Stop::Wait(Wait::Catalog)
             }

@@ -18,13 +18,16 @@ pub struct CopyIn {
     pub is_receiving: bool,
     /// In the extended protocol: what to send once the rows are in.
     after: (BytesMut, Vec<Reply>),
-    pub held_tag: Vec<u8>,
 }
 
 impl CopyIn {
     pub fn note(&mut self, reply: &Reply) {
         let is_copy = reply.plan.as_ref().is_some_and(|it| matches!(it.effect, Effect::CopyIn(_)));
         self.expected += usize::from(is_copy && matches!(reply.shown, Shown::All | Shown::HoldingTag));
+    }
+
+    pub fn start(&mut self) {
+        (self.expected, self.is_receiving) = (self.expected.saturating_sub(1), true);
     }
 }
 
@@ -43,7 +46,7 @@ impl Session {
         }
         let replies = write_step(&mut first, &encoding.encode(before)?, copy, Shown::Nothing);
         self.to_server.extend_from_slice(&first);
-        self.replies.extend(replies);
+        self.replies.expect_all(replies);
         self.copy.after = later;
         Ok(())
     }
@@ -56,7 +59,7 @@ impl Session {
                 self.copy.is_receiving = false;
                 let (messages, replies) = std::mem::take(&mut self.copy.after);
                 self.to_server.extend_from_slice(&messages);
-                self.replies.extend(replies);
+                self.replies.expect_all(replies);
             }
             _ => return Err(Stop::Fatal(violation(format!("type {tag} during COPY")))),
         }

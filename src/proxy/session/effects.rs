@@ -111,7 +111,7 @@ impl Session {
                 | Effect::Unlisten(_)
         );
         // An earlier batch may yet fail, and so change what this one does, or end what is known of a COPY.
-        if self.batches_in_flight > 0 && (is_transactional || matches!(plan.effect, Effect::CopyIn(_))) {
+        if self.replies.has_batch_in_flight() && (is_transactional || matches!(plan.effect, Effect::CopyIn(_))) {
             return Err(Stop::Wait(Wait::Replies));
         }
         if is_transactional {

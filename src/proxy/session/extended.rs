@@ -198,7 +198,7 @@ impl Session {
         if !bind.portal.is_empty() || self.may_have_savepoint {
             reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
         }
-        self.expect(reply);
+        self.replies.expect(reply);
         Ok(())
     }
 
@@ -233,13 +233,13 @@ impl Session {
         }
         for old in std::mem::take(&mut statements.to_close) {
             frontend::close(&mut self.to_server, STATEMENT, old.as_bytes());
-            self.expect(Reply { undo: vec![Undo::Closed(old)], ..Reply::hidden(Awaits::Close) });
+            self.replies.expect(Reply { undo: vec![Undo::Closed(old)], ..Reply::hidden(Awaits::Close) });
         }
         if is_unnamed {
-            self.note_unnamed_change();
+            self.replies.note_unnamed_change();
         }
         frontend::parse(&mut self.to_server, name.as_bytes(), sql, &key.types);
-        self.expect(reply);
+        self.replies.expect(reply);
         name
     }
 
@@ -251,10 +251,10 @@ impl Session {
             if let Some(Effect::Fetch(cursor)) = plan.as_ref().map(|it| &it.effect) {
                 let cursor = self.encoding().encode(cursor)?;
                 frontend::describe(&mut self.to_server, kind, &cursor);
-                self.expect(Reply::hidden(Awaits::Description));
+                self.replies.expect(Reply::hidden(Awaits::Description));
             }
             frontend::describe(&mut self.to_server, kind, name);
-            self.expect(Reply { plan, ..Reply::to(Awaits::Description) });
+            self.replies.expect(Reply { plan, ..Reply::to(Awaits::Description) });
             return Ok(());
         }
         let (resolved, statement) = (self.resolved()?, self.statement(name)?);
@@ -266,7 +266,7 @@ impl Session {
         };
         frontend::describe(&mut self.to_server, kind, name.as_bytes());
         let parameters = if bound.plan.sql.placeholders.is_empty() { MAX_PARAMETERS } else { bound.parameters };
-        self.expect(Reply {
+        self.replies.expect(Reply {
             parameters,
             described: Some(statement),
             ..Reply::to(Awaits::Description).about(&bound.plan, &resolved.access)
@@ -291,7 +291,7 @@ impl Session {
             // The server's statement is shared. Closing one that does not exist keeps the answer in its place.
             frontend::close(&mut self.to_server, kind, b"rowgate nothing");
         }
-        self.expect(reply);
+        self.replies.expect(reply);
         Ok(())
     }
 }

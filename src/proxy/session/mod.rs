@@ -13,6 +13,7 @@ mod parameters;
 mod portals;
 mod recording;
 mod replies;
+mod reply_queue;
 mod reports;
 mod resolved;
 mod responses;
@@ -22,7 +23,7 @@ mod simple;
 mod statements;
 mod unnamed;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
@@ -33,6 +34,7 @@ use self::effects::Cursor;
 use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
+use self::reply_queue::ReplyQueue;
 use self::resolved::ResolvedSettings;
 use self::settings::{Block, Settings};
 use self::statements::Statement;
@@ -51,7 +53,6 @@ pub const HIGH_WATER: usize = 128 << 10;
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// Names and parameter types take room beside the SQL.
 const MAX_STATEMENT_MESSAGE: usize = MAX_STATEMENT_BYTES + (1 << 20);
-const MAX_REPLIES: usize = 4_096;
 
 /// Why the session cannot take the client's next message yet.
 pub enum Wait {
@@ -121,10 +122,7 @@ pub struct Session {
     pin: Option<&'static str>,
     /// The server connection with the same ticket has this client's latest `currval` and `lastval`.
     sequence_ticket: Option<u64>,
-    replies: VecDeque<Reply>,
-    /// Batches that have been ended with Sync or Query, and not yet answered.
-    batches_in_flight: usize,
-    batches_until_unnamed_is_sure: usize,
+    replies: ReplyQueue,
     /// How many of the batch's next Executes have had the statements after them parsed ahead.
     executes_looked_at: usize,
     is_batch_open: bool,
@@ -134,11 +132,8 @@ pub struct Session {
     may_have_savepoint: bool,
     /// The last unnamed portal on the server was that of a simple query.
     follows_query: bool,
-    /// The last batch has changes to undo if it fails.
-    may_undo: bool,
     /// After an error, extended-protocol messages are dropped until Sync.
     is_skipping: bool,
-    has_failed: bool,
     copy: CopyIn,
     /// What is left of a client's message that is being dropped or passed on in pieces.
     client_rest: (usize, bool),
@@ -174,17 +169,13 @@ impl Session {
             cursors: HashMap::new(),
             pin: None,
             sequence_ticket: None,
-            replies: VecDeque::new(),
-            batches_in_flight: 0,
-            batches_until_unnamed_is_sure: 0,
+            replies: ReplyQueue::default(),
             executes_looked_at: 0,
             is_batch_open: false,
             shares_transaction: false,
             may_have_savepoint: false,
             follows_query: false,
-            may_undo: false,
             is_skipping: false,
-            has_failed: false,
             copy: CopyIn::default(),
             client_rest: (0, false),
             server_rest: 0,
@@ -226,7 +217,7 @@ impl Session {
 
     /// The server has all that it needs for an answer, and none has come.
     pub fn is_owed_an_answer(&self) -> bool {
-        self.batches_in_flight > 0 && !(self.copy.is_receiving && self.to_server.is_empty())
+        self.replies.has_batch_in_flight() && !(self.copy.is_receiving && self.to_server.is_empty())
     }
 
     pub fn is_in_transaction(&self) -> bool {
@@ -330,11 +321,11 @@ impl Session {
         let starts_batch = !self.is_batch_open;
         Ok(match tag {
             _ if self.copy.is_receiving => None,
-            _ if self.copy.expected > 0 || self.replies.len() >= MAX_REPLIES && starts_batch => Some(Wait::Replies),
-            b'X' => Some(if self.batches_in_flight > 0 { Wait::Replies } else { Wait::Nothing }),
+            _ if self.copy.expected > 0 || self.replies.is_full() && starts_batch => Some(Wait::Replies),
+            b'X' => Some(if self.replies.has_batch_in_flight() { Wait::Replies } else { Wait::Nothing }),
             b'd' | b'c' | b'f' | b'H' => None,
             b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'S' | b'F'
-                if self.may_undo && self.batches_in_flight > 0 && starts_batch =>
+                if self.replies.may_undo_earlier_batch() && starts_batch =>
             {
                 Some(Wait::Replies)
             }
@@ -393,8 +384,7 @@ impl Session {
 
     fn end_batch(&mut self, reply: Reply) {
         let access = self.resolved.as_ref().map(|it| Arc::clone(&it.access));
-        self.replies.push_back(Reply { access, ..reply });
-        self.batches_in_flight += 1;
+        self.replies.expect(Reply { access, ..reply });
         self.executes_looked_at = 0;
         (self.is_batch_open, self.shares_transaction) = (false, false);
     }
@@ -428,7 +418,7 @@ impl Session {
                 &[],
             );
             reply.undo.extend(drops_unnamed.then(|| self.replace_unnamed(None)));
-            self.replies.push_back(reply);
+            self.replies.expect(reply);
             (self.is_skipping, self.is_batch_open) = (true, true);
         }
     }

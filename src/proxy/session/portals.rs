@@ -41,10 +41,10 @@ impl Session {
     /// A simple query that fails in a transaction leaves its portal behind, and executing that crashes the server.
     pub(super) fn close_portal_of_query(&mut self) {
         if std::mem::take(&mut self.follows_query)
-            && (self.batches_in_flight > 0 || self.settings.block == Block::Failed)
+            && (self.replies.has_batch_in_flight() || self.settings.block == Block::Failed)
         {
             frontend::close(&mut self.to_server, frontend::PORTAL, b"");
-            self.expect(Reply::hidden(Awaits::Close));
+            self.replies.expect(Reply::hidden(Awaits::Close));
         }
     }
 
@@ -56,7 +56,7 @@ impl Session {
             // A cursor, or a portal that the server will say does not exist.
             self.check_owner(name, &resolved.access)?;
             frontend::execute(&mut self.to_server, name, row_limit);
-            self.expect(Reply::to(Awaits::Execute));
+            self.replies.expect(Reply::to(Awaits::Execute));
             self.shares_transaction = true;
             self.executes_looked_at = self.executes_looked_at.saturating_sub(1);
             return Ok(());
@@ -85,7 +85,7 @@ impl Session {
         let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &resolved) };
         if let Some(sql) = view_check {
             let replies = write_step(&mut self.to_server, &sql, &reply, Shown::Nothing);
-            self.replies.extend(replies);
+            self.replies.expect_all(replies);
         }
         if let Some((before, after)) = bound.steps.split_first() {
             self.stage_copy(before, after, &reply, resolved.encoding)?;
@@ -99,8 +99,8 @@ impl Session {
         // What stands in for DISCARD ALL does not commit by itself.
         let commits = matches!(bound.plan.effect, Effect::DiscardAll)
             .then(|| write_step(&mut self.to_server, housekeeping::commit().as_bytes(), &reply, Shown::Nothing));
-        self.expect(reply);
-        self.replies.extend(commits.into_iter().flatten());
+        self.replies.expect(reply);
+        self.replies.expect_all(commits.into_iter().flatten());
         self.executes_looked_at = self.executes_looked_at.saturating_sub(1);
         self.shares_transaction = !matches!(
             bound.plan.effect,

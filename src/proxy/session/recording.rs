@@ -20,6 +20,13 @@ pub struct Recording {
     subject: Option<Arc<Subject>>,
 }
 
+#[cfg(test)]
+impl Recording {
+    pub fn without_subject() -> Box<Self> {
+        Box::new(Self { started: Instant::now(), subject: None })
+    }
+}
+
 /// How it ended.
 #[derive(Default)]
 pub struct Ending<'a> {

@@ -107,11 +107,6 @@ impl Reply {
 }
 
 impl Session {
-    pub(super) fn expect(&mut self, reply: Reply) {
-        self.may_undo |= reply.undo.iter().any(|it| !matches!(it, Undo::Unnamed(_)));
-        self.replies.push_back(reply);
-    }
-
     pub(super) fn undo(&mut self, steps: Vec<Undo>) {
         for step in steps.into_iter().rev() {
             match step {

@@ -33,7 +33,7 @@ impl Session {
         if server.sequence_ticket.take_if(|it| Some(*it) != self.sequence_ticket).is_some() {
             server.statements.unnamed = None;
             frontend::query(&mut self.to_server, housekeeping::discard_sequences().as_bytes());
-            self.expect(Reply::hidden(Awaits::Handover));
+            self.replies.expect(Reply::hidden(Awaits::Handover));
         }
     }
 }

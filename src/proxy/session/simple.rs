@@ -92,7 +92,7 @@ impl Session {
         };
         for reply in replies {
             self.copy.note(&reply);
-            self.expect(reply);
+            self.replies.expect(reply);
         }
         self.end_batch(Reply { undo, ..Reply::to(Awaits::Ready) });
     }

@@ -9,18 +9,13 @@ use super::{Session, Step, Stop, Wait};
 
 impl Session {
     pub(super) fn replace_unnamed(&mut self, new: Option<Arc<Statement>>) -> Undo {
-        self.note_unnamed_change();
+        self.replies.note_unnamed_change();
         Undo::Unnamed(self.put_unnamed(new))
-    }
-
-    /// Also for a change to the server's unnamed statement alone.
-    pub(super) fn note_unnamed_change(&mut self) {
-        self.batches_until_unnamed_is_sure = self.batches_in_flight + 1;
     }
 
     /// If an earlier batch's Parse is skipped, the server still has the statement before it, maybe another client's.
     pub(super) fn await_unnamed(&self) -> Step {
-        if (1..=self.batches_in_flight).contains(&self.batches_until_unnamed_is_sure) {
+        if self.replies.is_unnamed_in_doubt() {
             return Err(Stop::Wait(Wait::Replies));
         }
         Ok(())
@@ -28,7 +23,7 @@ impl Session {
 
     /// A later batch may have replaced it again, and then has to go back to `old` if it is skipped too.
     pub(super) fn restore_unnamed(&mut self, old: Option<Arc<Statement>>) {
-        match self.replies.iter_mut().find_map(Reply::replaced_unnamed) {
+        match self.replies.next_replaced_unnamed() {
             Some(replaced) => *replaced = old,
             None => drop(self.put_unnamed(old)),
         }
