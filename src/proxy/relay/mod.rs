@@ -116,7 +116,7 @@ impl<'a> Relay<'a> {
             }
             // A waiting statement need not fail if the database is back before the next poll.
             let is_held_up = self.proxy.catalog_is_stale() && !self.client.input.is_empty();
-            if std::mem::take(&mut session.needs_catalog) || is_held_up {
+            if session.catalog.take_outdated() || is_held_up {
                 Box::pin(Arc::clone(&session.proxy).follow_catalog()).await;
             }
             // What was just fetched is for a message that is still waiting.

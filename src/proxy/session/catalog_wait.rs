@@ -36,7 +36,7 @@ impl Session {
             let text = self.settings.current().get(*name)?.replace(' ', "");
             parse_duration(&text).or_else(|| text.parse().ok().map(Duration::from_millis)).filter(|it| !it.is_zero())
         });
-        let may_hold_locks = self.is_in_transaction() || self.is_batch_open;
+        let may_hold_locks = self.is_in_transaction() || self.batch.is_open_on_server();
         own.chain(may_hold_locks.then_some(LONGEST_IN_TRANSACTION)).fold(self.proxy.options.pool_timeout, Duration::min)
     }
 }

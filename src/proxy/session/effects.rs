@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::batch::ImplicitTransaction;
 use super::date_style::{self, DATE_STYLE};
 use super::replies::Undo;
 use super::resolved::ResolvedSettings;
@@ -84,9 +85,15 @@ impl Session {
     }
 
     /// Changes the state as if the statement had succeeded. On any error, nothing has changed.
-    pub(super) fn apply(&mut self, plan: &Plan, changes: &[Change], resolved: &ResolvedSettings) -> Step<Vec<Undo>> {
+    pub(super) fn apply(
+        &mut self,
+        plan: &Plan,
+        changes: &[Change],
+        resolved: &ResolvedSettings,
+        transaction: ImplicitTransaction,
+    ) -> Step<Vec<Undo>> {
         let mut undo = Vec::new();
-        if let Err(stop) = self.apply_effect(plan, changes, resolved, &mut undo) {
+        if let Err(stop) = self.apply_effect(plan, changes, resolved, transaction, &mut undo) {
             self.undo(undo);
             return Err(stop);
         }
@@ -99,6 +106,7 @@ impl Session {
         plan: &Plan,
         changes: &[Change],
         resolved: &ResolvedSettings,
+        transaction: ImplicitTransaction,
         undo: &mut Vec<Undo>,
     ) -> Step {
         let is_transactional = matches!(
@@ -119,14 +127,16 @@ impl Session {
         }
         match &plan.effect {
             Effect::None | Effect::CopyIn(_) => {}
-            Effect::ChangesSchema => self.changed_schema = true,
+            Effect::ChangesSchema => self.catalog.change_schema(),
             Effect::Transaction(command) => {
-                self.may_have_savepoint |= matches!(command, Transaction::Savepoint(_));
+                if let Transaction::Savepoint(_) = command {
+                    self.portals.set_savepoint();
+                }
                 self.settings.follow(command);
             }
             Effect::Set(_) => self.set(changes, resolved)?,
             Effect::ResetAll => self.settings.reset_all(),
-            Effect::DiscardAll if self.settings.block == Block::Open || self.shares_transaction => {
+            Effect::DiscardAll if self.settings.block == Block::Open || transaction == ImplicitTransaction::Shared => {
                 return Err(SqlError::new(
                     sqlstate::ACTIVE_SQL_TRANSACTION,
                     "DISCARD ALL cannot run inside a transaction block",
@@ -164,7 +174,9 @@ impl Session {
             Effect::Declare { cursor, holdable } => {
                 // A portal by that name is gone, or the statement fails.
                 undo.extend(
-                    self.portals.remove_entry(cursor.as_bytes()).map(|(name, it)| Undo::Portal(name, Some(it))),
+                    self.portals
+                        .remove(cursor.as_bytes())
+                        .map(|it| Undo::Portal(cursor.clone().into_bytes(), Some(it))),
                 );
                 let declared = Cursor { access: Arc::clone(&resolved.access), holdable: *holdable };
                 undo.push(Undo::Cursor(cursor.clone(), self.cursors.insert(cursor.clone(), declared)));

@@ -195,7 +195,7 @@ impl Session {
         let old =
             self.portals.insert(bind.portal.to_vec(), Portal { resolved, statement, bound, changes: Some(changes) });
         // If this Bind is skipped the old portal stays, though only a savepoint lets an unnamed one outlive the error.
-        if !bind.portal.is_empty() || self.may_have_savepoint {
+        if !bind.portal.is_empty() || self.portals.may_survive_error() {
             reply.undo.push(Undo::Portal(bind.portal.to_vec(), old));
         }
         self.replies.expect(reply);

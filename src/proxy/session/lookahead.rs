@@ -26,7 +26,7 @@ impl Session {
         row_limit: u32,
         following: &[u8],
     ) -> Step {
-        if self.executes_looked_at > 0 || row_limit == 0 || !may_suspend_write(resolved, bound) {
+        if self.batch.has_looked_ahead() || row_limit == 0 || !may_suspend_write(resolved, bound) {
             return Ok(());
         }
         let mut passed = 0;
@@ -35,7 +35,7 @@ impl Session {
             return Err(Stop::Wait(wait));
         }
         // A message that is wrong fails when its turn comes.
-        self.executes_looked_at = 1 + passed;
+        self.batch.look_ahead(1 + passed);
         Ok(())
     }
 

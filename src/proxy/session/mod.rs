@@ -3,12 +3,15 @@
 //! A statement changes the client's state as soon as it is sent. If it fails, the server skips the rest of its
 //! batch, and the changes are undone. So no batch starts while an earlier one may still be undone.
 
+mod batch;
+mod catalog_state;
 mod catalog_wait;
 mod copy;
 mod date_style;
 mod effects;
 mod extended;
 mod lookahead;
+mod open_portals;
 mod parameters;
 mod portals;
 mod recording;
@@ -28,9 +31,12 @@ use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
+use self::batch::Batch;
+use self::catalog_state::CatalogState;
 use self::copy::CopyIn;
 pub use self::date_style::DATE_STYLE;
 use self::effects::Cursor;
+use self::open_portals::OpenPortals;
 use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
@@ -117,30 +123,18 @@ pub struct Session {
     /// Most transactions that name an end user end by going back to this one.
     lasting_resolved: Option<Arc<ResolvedSettings>>,
     statements: HashMap<Vec<u8>, Arc<Statement>>,
-    portals: HashMap<Vec<u8>, Portal>,
+    portals: OpenPortals<Portal>,
     cursors: HashMap<String, Cursor>,
     pin: Option<&'static str>,
     /// The server connection with the same ticket has this client's latest `currval` and `lastval`.
     sequence_ticket: Option<u64>,
     replies: ReplyQueue,
-    /// How many of the batch's next Executes have had the statements after them parsed ahead.
-    executes_looked_at: usize,
-    is_batch_open: bool,
-    /// The next statement is not alone in its implicit transaction.
-    shares_transaction: bool,
-    /// Only then can a portal outlive an error. It stays set after RELEASE, which may yet be skipped.
-    may_have_savepoint: bool,
-    /// The last unnamed portal on the server was that of a simple query.
-    follows_query: bool,
-    /// After an error, extended-protocol messages are dropped until Sync.
-    is_skipping: bool,
+    batch: Batch,
     copy: CopyIn,
     /// What is left of a client's message that is being dropped or passed on in pieces.
     client_rest: (usize, bool),
     server_rest: usize,
-    changed_schema: bool,
-    /// DDL has been committed. The client's answer waits until the catalog is read again.
-    pub needs_catalog: bool,
+    pub catalog: CatalogState,
 }
 
 impl Session {
@@ -165,22 +159,16 @@ impl Session {
             resolved: None,
             lasting_resolved: None,
             statements: HashMap::new(),
-            portals: HashMap::new(),
+            portals: OpenPortals::new(),
             cursors: HashMap::new(),
             pin: None,
             sequence_ticket: None,
             replies: ReplyQueue::default(),
-            executes_looked_at: 0,
-            is_batch_open: false,
-            shares_transaction: false,
-            may_have_savepoint: false,
-            follows_query: false,
-            is_skipping: false,
+            batch: Batch::default(),
             copy: CopyIn::default(),
             client_rest: (0, false),
             server_rest: 0,
-            changed_schema: false,
-            needs_catalog: false,
+            catalog: CatalogState::default(),
         }
     }
 
@@ -206,7 +194,7 @@ impl Session {
         let is_mid_message = matches!(self.client_rest, (1.., true));
         is_mid_message
             || !self.replies.is_empty()
-            || self.is_batch_open
+            || self.batch.is_open_on_server()
             || self.server_rest > 0
             || !self.to_server.is_empty()
     }
@@ -318,7 +306,7 @@ impl Session {
     }
 
     fn must_wait(&self, tag: u8) -> SqlResult<Option<Wait>> {
-        let starts_batch = !self.is_batch_open;
+        let starts_batch = !self.batch.is_open_on_server();
         Ok(match tag {
             _ if self.copy.is_receiving => None,
             _ if self.copy.expected > 0 || self.replies.is_full() && starts_batch => Some(Wait::Replies),
@@ -330,7 +318,8 @@ impl Session {
                 Some(Wait::Replies)
             }
             b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'F' => {
-                (self.server.is_none() && self.fetched.failure.is_none() && !self.is_skipping).then_some(Wait::Server)
+                (self.server.is_none() && self.fetched.failure.is_none() && !self.batch.is_skipping())
+                    .then_some(Wait::Server)
             }
             b'S' => None,
             _ => return Err(violation(format!("unknown type {tag}"))),
@@ -345,7 +334,7 @@ impl Session {
             b'S' => self.sync(),
             b'H' if self.server.is_some() => wire::put_message(&mut self.to_server, tag, |_| ()),
             b'c' | b'f' | b'H' => {}
-            _ if self.is_skipping => {}
+            _ if self.batch.is_skipping() => {}
             _ if let Some(error) = self.fetched.failure.take() => return Err(Stop::Refuse(error)),
             _ if let Some(error) = self.proxy.outage().filter(|_| !self.only_gives_up(tag, body)) => {
                 return Err(error.into());
@@ -361,7 +350,7 @@ impl Session {
                     b'E' => self.execute(body, following),
                     _ => self.close(body),
                 }?;
-                self.is_batch_open = true;
+                self.batch.open();
             }
         }
         Ok(())
@@ -373,26 +362,25 @@ impl Session {
     }
 
     fn sync(&mut self) {
-        self.is_skipping = false;
         if self.server.is_some() {
             wire::put_message(&mut self.to_server, b'S', |_| ());
             self.end_batch(Reply::to(Awaits::Sync));
         } else {
             backend::ready(&mut self.to_client, b'I');
+            self.batch.end();
         }
     }
 
     fn end_batch(&mut self, reply: Reply) {
         let access = self.resolved.as_ref().map(|it| Arc::clone(&it.access));
         self.replies.expect(Reply { access, ..reply });
-        self.executes_looked_at = 0;
-        (self.is_batch_open, self.shares_transaction) = (false, false);
+        self.batch.end();
     }
 
     /// The server is sent a statement that fails, so that the refusal comes in order and aborts the transaction.
     fn refuse(&mut self, tag: u8, body: Fields<'_>, error: SqlError) {
         let is_simple = matches!(tag, b'Q' | b'F');
-        if self.is_skipping {
+        if self.batch.is_skipping() {
             return;
         }
         let sql = self.proxy.audit_log().and_then(|_| self.statement_in(tag, body));
@@ -407,7 +395,7 @@ impl Session {
             self.record(&reply, Outcome::Refused, &Ending { refusal: Some(&error), ..Ending::default() });
             let encoding = self.encoding();
             backend::error(&mut self.to_client, "ERROR", &error, encoding);
-            if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.is_skipping = true }
+            if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.batch.fail_without_server() }
         } else if is_simple {
             self.send_query(rewrite::housekeeping::refusal().as_bytes(), vec![reply]);
         } else {
@@ -419,7 +407,7 @@ impl Session {
             );
             reply.undo.extend(drops_unnamed.then(|| self.replace_unnamed(None)));
             self.replies.expect(reply);
-            (self.is_skipping, self.is_batch_open) = (true, true);
+            self.batch.fail();
         }
     }
 

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use super::batch::ImplicitTransaction;
 use super::effects::Change;
 use super::extended::Bound;
 use super::replies::{Awaits, Reply, Shown, Undo, write_step};
@@ -40,7 +41,7 @@ impl Session {
 
     /// A simple query that fails in a transaction leaves its portal behind, and executing that crashes the server.
     pub(super) fn close_portal_of_query(&mut self) {
-        if std::mem::take(&mut self.follows_query)
+        if self.portals.take_portal_of_query()
             && (self.replies.has_batch_in_flight() || self.settings.block == Block::Failed)
         {
             frontend::close(&mut self.to_server, frontend::PORTAL, b"");
@@ -57,8 +58,7 @@ impl Session {
             self.check_owner(name, &resolved.access)?;
             frontend::execute(&mut self.to_server, name, row_limit);
             self.replies.expect(Reply::to(Awaits::Execute));
-            self.shares_transaction = true;
-            self.executes_looked_at = self.executes_looked_at.saturating_sub(1);
+            self.batch.execute(ImplicitTransaction::Shared);
             return Ok(());
         };
         let bound = Arc::clone(&portal.bound);
@@ -75,11 +75,13 @@ impl Session {
         self.parse_ahead(&resolved, &bound, row_limit, following)?;
         let view_check = bound.plan.findings.view_check.as_ref().filter(|_| portal.changes.is_some());
         let view_check = view_check.map(|sql| resolved.encoding.encode(sql)).transpose()?;
-        let mut undo =
-            portal.changes.as_ref().map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &resolved))?;
+        let mut undo = portal
+            .changes
+            .as_ref()
+            .map_or(Ok(Vec::new()), |changes| self.apply(&bound.plan, changes, &resolved, self.batch.transaction()))?;
         self.portals.get_mut(name).into_iter().for_each(|it| it.changes = None);
         // If this Execute is skipped, the next one is the first again.
-        if !undo.is_empty() || self.may_have_savepoint {
+        if !undo.is_empty() || self.portals.may_survive_error() {
             undo.push(Undo::Portal(name.to_vec(), Some(portal)));
         }
         let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &resolved) };
@@ -101,11 +103,12 @@ impl Session {
             .then(|| write_step(&mut self.to_server, housekeeping::commit().as_bytes(), &reply, Shown::Nothing));
         self.replies.expect(reply);
         self.replies.expect_all(commits.into_iter().flatten());
-        self.executes_looked_at = self.executes_looked_at.saturating_sub(1);
-        self.shares_transaction = !matches!(
-            bound.plan.effect,
-            Effect::DiscardAll | Effect::Transaction(Transaction::Commit { .. } | Transaction::Rollback { .. })
-        );
+        self.batch.execute(match bound.plan.effect {
+            Effect::DiscardAll | Effect::Transaction(Transaction::Commit { .. } | Transaction::Rollback { .. }) => {
+                ImplicitTransaction::Alone
+            }
+            _ => ImplicitTransaction::Shared,
+        });
         Ok(())
     }
 

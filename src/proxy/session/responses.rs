@@ -77,13 +77,12 @@ impl Session {
 
     fn ready(&mut self, status: u8, outcome: BatchOutcome) {
         self.settings.settle(status, outcome == BatchOutcome::Failed);
-        if self.replies.is_empty() && !self.is_batch_open {
+        if self.replies.is_empty() && !self.batch.is_open_on_server() {
             self.replies.settle_changes();
             if status == b'I' {
-                self.portals.retain(|name, _| name.is_empty());
-                self.may_have_savepoint = false;
+                self.portals.end_transaction();
                 self.cursors.retain(|_, it| it.holdable);
-                self.needs_catalog |= std::mem::take(&mut self.changed_schema);
+                self.catalog.end_transaction();
             }
         }
     }
@@ -133,13 +132,15 @@ impl Session {
             self.record(reply, outcome, &Ending { sqlstate: Some(&code), refusal: own.as_ref(), rows: None });
         }
         // A view has been redefined. The client's next try is to meet the new definition.
-        self.needs_catalog |= own.as_ref().is_some_and(|it| it.code == sqlstate::SERIALIZATION_FAILURE);
+        if own.as_ref().is_some_and(|it| it.code == sqlstate::SERIALIZATION_FAILURE) {
+            self.catalog.find_outdated();
+        }
         match own {
             Some(error) => backend::error(&mut self.to_client, "ERROR", &error, encoding),
             None => reports::for_client(report, culprit, encoding).write(&mut self.to_client, b'E'),
         }
         if self.replies.is_empty() {
-            (self.is_skipping, self.is_batch_open) = (true, true);
+            self.batch.fail();
         }
         if failed.iter().any(|it| it.plan.as_ref().is_some_and(|plan| matches!(plan.effect, Effect::CopyIn(_)))) {
             self.copy = CopyIn::default();

@@ -2,6 +2,7 @@
 
 use bytes::BufMut;
 
+use super::batch::ImplicitTransaction;
 use super::replies::{Awaits, Reply, Shown};
 use super::{Session, Step, Stop};
 use crate::error::{SqlError, sqlstate};
@@ -17,7 +18,6 @@ impl Session {
         let mut last = "";
         let statements = rewrite::split(&text)?;
         let is_alone = statements.len() == 1;
-        self.shares_transaction |= statements.len() > 1;
         let mut outcome = statements.into_iter().try_for_each(|statement| {
             last = statement;
             self.add_to_query(statement, is_alone, &mut sql, &mut replies)
@@ -64,7 +64,8 @@ impl Session {
         }
         steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
         let subject = self.subject(&resolved, Some(statement), Some(&plan.findings));
-        let mut undo = self.apply(plan, &changes, &resolved)?;
+        let transaction = if is_alone { self.batch.transaction() } else { ImplicitTransaction::Shared };
+        let mut undo = self.apply(plan, &changes, &resolved, transaction)?;
         if resolved.may_write(plan) {
             self.claim_sequence_values();
         }
@@ -83,7 +84,7 @@ impl Session {
     pub(super) fn send_query(&mut self, sql: &[u8], replies: Vec<Reply>) {
         frontend::query(&mut self.to_server, sql);
         self.server().statements.unnamed = None;
-        self.follows_query = true;
+        self.portals.run_query();
         // The last reply is lost only if the whole query is skipped.
         let undo = if self.statements.is_empty() && self.replies.is_empty() {
             Vec::new()
