@@ -22,7 +22,7 @@ impl Session {
         let waited = self.fetched.catalog_since.map(|it| it.elapsed());
         match error.code {
             // The lock may be this client's own, with its COMMIT on the way.
-            sqlstate::LOCK_NOT_AVAILABLE if self.batches_in_flight > 0 => Stop::Wait(Wait::Replies),
+            sqlstate::LOCK_NOT_AVAILABLE if self.replies.has_batch_in_flight() => Stop::Wait(Wait::Replies),
             sqlstate::LOCK_NOT_AVAILABLE if waited.is_none_or(|it| it < self.longest_lock_wait()) => {
                 Stop::Wait(Wait::Catalog)
             }
@@ -36,7 +36,7 @@ impl Session {
             let text = self.settings.current().get(*name)?.replace(' ', "");
             parse_duration(&text).or_else(|| text.parse().ok().map(Duration::from_millis)).filter(|it| !it.is_zero())
         });
-        let may_hold_locks = self.is_in_transaction() || self.is_batch_open;
+        let may_hold_locks = self.is_in_transaction() || self.batch.is_open_on_server();
         own.chain(may_hold_locks.then_some(LONGEST_IN_TRANSACTION)).fold(self.proxy.options.pool_timeout, Duration::min)
     }
 }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::batch::ImplicitTransaction;
 use super::date_style::{self, DATE_STYLE};
 use super::replies::Undo;
+use super::resolved::ResolvedSettings;
 use super::settings::Block;
-use super::standing::Standing;
 use super::statements::Statement;
 use super::{Session, Step, Stop, Wait};
 use crate::access::{Access, boolean};
@@ -84,9 +85,15 @@ impl Session {
     }
 
     /// Changes the state as if the statement had succeeded. On any error, nothing has changed.
-    pub(super) fn apply(&mut self, plan: &Plan, changes: &[Change], standing: &Standing) -> Step<Vec<Undo>> {
+    pub(super) fn apply(
+        &mut self,
+        plan: &Plan,
+        changes: &[Change],
+        resolved: &ResolvedSettings,
+        transaction: ImplicitTransaction,
+    ) -> Step<Vec<Undo>> {
         let mut undo = Vec::new();
-        if let Err(stop) = self.apply_effect(plan, changes, standing, &mut undo) {
+        if let Err(stop) = self.apply_effect(plan, changes, resolved, transaction, &mut undo) {
             self.undo(undo);
             return Err(stop);
         }
@@ -94,7 +101,14 @@ impl Session {
         Ok(undo)
     }
 
-    fn apply_effect(&mut self, plan: &Plan, changes: &[Change], standing: &Standing, undo: &mut Vec<Undo>) -> Step {
+    fn apply_effect(
+        &mut self,
+        plan: &Plan,
+        changes: &[Change],
+        resolved: &ResolvedSettings,
+        transaction: ImplicitTransaction,
+        undo: &mut Vec<Undo>,
+    ) -> Step {
         let is_transactional = matches!(
             plan.effect,
             Effect::Transaction(_)
@@ -105,7 +119,7 @@ impl Session {
                 | Effect::Unlisten(_)
         );
         // An earlier batch may yet fail, and so change what this one does, or end what is known of a COPY.
-        if self.batches_in_flight > 0 && (is_transactional || matches!(plan.effect, Effect::CopyIn(_))) {
+        if self.replies.has_batch_in_flight() && (is_transactional || matches!(plan.effect, Effect::CopyIn(_))) {
             return Err(Stop::Wait(Wait::Replies));
         }
         if is_transactional {
@@ -113,14 +127,16 @@ impl Session {
         }
         match &plan.effect {
             Effect::None | Effect::CopyIn(_) => {}
-            Effect::ChangesSchema => self.changed_schema = true,
+            Effect::ChangesSchema => self.catalog.change_schema(),
             Effect::Transaction(command) => {
-                self.may_have_savepoint |= matches!(command, Transaction::Savepoint(_));
+                if let Transaction::Savepoint(_) = command {
+                    self.portals.set_savepoint();
+                }
                 self.settings.follow(command);
             }
-            Effect::Set(_) => self.set(changes, standing)?,
+            Effect::Set(_) => self.set(changes, resolved)?,
             Effect::ResetAll => self.settings.reset_all(),
-            Effect::DiscardAll if self.settings.block == Block::Open || self.shares_transaction => {
+            Effect::DiscardAll if self.settings.block == Block::Open || transaction == ImplicitTransaction::Shared => {
                 return Err(SqlError::new(
                     sqlstate::ACTIVE_SQL_TRANSACTION,
                     "DISCARD ALL cannot run inside a transaction block",
@@ -129,6 +145,12 @@ impl Session {
             }
             Effect::DiscardAll => {
                 self.settings.reset_all();
+                // After `set_config('timezone', <computed>, false)` the server has read `'2020-01-01'::timestamptz` in a zone
+                // that no statement's key tells of. Only the pin kept those statements from other clients. It may name
+                // another reason, since it keeps the first.
+                if self.pin.is_some() {
+                    self.server().statements.forget_all();
+                }
                 undo.push(Undo::Pin(self.pin.take()));
                 self.deallocate_all(undo);
                 undo.extend(self.cursors.drain().map(|(name, it)| Undo::Cursor(name, Some(it))));
@@ -152,12 +174,14 @@ impl Session {
             Effect::Declare { cursor, holdable } => {
                 // A portal by that name is gone, or the statement fails.
                 undo.extend(
-                    self.portals.remove_entry(cursor.as_bytes()).map(|(name, it)| Undo::Portal(name, Some(it))),
+                    self.portals
+                        .remove(cursor.as_bytes())
+                        .map(|it| Undo::Portal(cursor.clone().into_bytes(), Some(it))),
                 );
-                let declared = Cursor { access: Arc::clone(&standing.access), holdable: *holdable };
+                let declared = Cursor { access: Arc::clone(&resolved.access), holdable: *holdable };
                 undo.push(Undo::Cursor(cursor.clone(), self.cursors.insert(cursor.clone(), declared)));
             }
-            Effect::Fetch(name) => self.fetch_from(name, standing)?,
+            Effect::Fetch(name) => self.fetch_from(name, resolved)?,
             Effect::Close(name) => {
                 let closed = self.cursors.extract_if(|it, _| name.as_ref().is_none_or(|name| name == it));
                 undo.extend(closed.map(|(name, it)| Undo::Cursor(name, Some(it))));
@@ -185,8 +209,8 @@ impl Session {
         undo.extend(named.map(|(name, it)| Undo::Statement(name, Some(it))));
     }
 
-    fn set(&mut self, changes: &[Change], standing: &Standing) -> Step {
-        check_changes(changes, standing)?;
+    fn set(&mut self, changes: &[Change], resolved: &ResolvedSettings) -> Step {
+        check_changes(changes, resolved)?;
         for Change { name, value, is_local, restores_initial, .. } in changes {
             if matches!(name.as_str(), "role" | "session_authorization") && value.is_some() {
                 self.pin = Some("SET ROLE");
@@ -210,7 +234,7 @@ impl Session {
         let cursor =
             std::str::from_utf8(name).ok().filter(|_| !self.cursors.is_empty()).and_then(|name| self.cursors.get(name));
         let owners =
-            cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.standing.access));
+            cursor.map(|it| &it.access).into_iter().chain(self.portals.get(name).map(|it| &it.resolved.access));
         if self.proxy.options.shadow
             || owners.into_iter().all(|owner| Arc::ptr_eq(owner, access) || owner.identity == access.identity)
         {
@@ -222,12 +246,12 @@ impl Session {
     }
 }
 
-pub fn check_changes(changes: &[Change], standing: &Standing) -> SqlResult<()> {
+pub fn check_changes(changes: &[Change], resolved: &ResolvedSettings) -> SqlResult<()> {
     for Change { name, value, shows_default, .. } in changes {
         if *shows_default {
-            standing.access.check_may_read_setting(name)?;
+            resolved.access.check_may_read_setting(name)?;
         }
-        standing.access.check_server_setting(name, value.as_deref())?;
+        resolved.access.check_server_setting(name, value.as_deref())?;
         if let Some(encoding) = value.as_ref().filter(|_| name == "client_encoding") {
             Encoding::named(encoding)?;
         }

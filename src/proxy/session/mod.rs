@@ -3,36 +3,46 @@
 //! A statement changes the client's state as soon as it is sent. If it fails, the server skips the rest of its
 //! batch, and the changes are undone. So no batch starts while an earlier one may still be undone.
 
+mod batch;
+mod catalog_state;
 mod catalog_wait;
 mod copy;
 mod date_style;
 mod effects;
 mod extended;
+mod lookahead;
+mod open_portals;
 mod parameters;
 mod portals;
 mod recording;
 mod replies;
+mod reply_queue;
 mod reports;
+mod resolved;
 mod responses;
+mod sequences;
 mod settings;
 mod simple;
-mod standing;
 mod statements;
 mod unnamed;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
+use self::batch::Batch;
+use self::catalog_state::CatalogState;
 use self::copy::CopyIn;
 pub use self::date_style::DATE_STYLE;
 use self::effects::Cursor;
+use self::open_portals::OpenPortals;
 use self::portals::Portal;
 use self::recording::Ending;
 use self::replies::{Awaits, Reply};
+use self::reply_queue::ReplyQueue;
+use self::resolved::ResolvedSettings;
 use self::settings::{Block, Settings};
-use self::standing::Standing;
 use self::statements::Statement;
 use super::Proxy;
 use super::budget::LONG_MESSAGE;
@@ -49,7 +59,6 @@ pub const HIGH_WATER: usize = 128 << 10;
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// Names and parameter types take room beside the SQL.
 const MAX_STATEMENT_MESSAGE: usize = MAX_STATEMENT_BYTES + (1 << 20);
-const MAX_REPLIES: usize = 4_096;
 
 /// Why the session cannot take the client's next message yet.
 pub enum Wait {
@@ -110,36 +119,22 @@ pub struct Session {
     /// What the client has been told with ParameterStatus.
     reported: Arc<Parameters>,
     settings: Settings,
-    standing: Option<Arc<Standing>>,
+    resolved: Option<Arc<ResolvedSettings>>,
     /// Most transactions that name an end user end by going back to this one.
-    lasting_standing: Option<Arc<Standing>>,
+    lasting_resolved: Option<Arc<ResolvedSettings>>,
     statements: HashMap<Vec<u8>, Arc<Statement>>,
-    portals: HashMap<Vec<u8>, Portal>,
+    portals: OpenPortals<Portal>,
     cursors: HashMap<String, Cursor>,
     pin: Option<&'static str>,
-    replies: VecDeque<Reply>,
-    /// Batches that have been ended with Sync or Query, and not yet answered.
-    batches_in_flight: usize,
-    batches_until_unnamed_is_sure: usize,
-    is_batch_open: bool,
-    /// The next statement is not alone in its implicit transaction.
-    shares_transaction: bool,
-    /// Only then can a portal outlive an error. It stays set after RELEASE, which may yet be skipped.
-    may_have_savepoint: bool,
-    /// The last unnamed portal on the server was that of a simple query.
-    follows_query: bool,
-    /// The last batch has changes to undo if it fails.
-    may_undo: bool,
-    /// After an error, extended-protocol messages are dropped until Sync.
-    is_skipping: bool,
-    has_failed: bool,
+    /// The server connection with the same ticket has this client's latest `currval` and `lastval`.
+    sequence_ticket: Option<u64>,
+    replies: ReplyQueue,
+    batch: Batch,
     copy: CopyIn,
     /// What is left of a client's message that is being dropped or passed on in pieces.
     client_rest: (usize, bool),
     server_rest: usize,
-    changed_schema: bool,
-    /// DDL has been committed. The client's answer waits until the catalog is read again.
-    pub needs_catalog: bool,
+    pub catalog: CatalogState,
 }
 
 impl Session {
@@ -161,27 +156,19 @@ impl Session {
             server: None,
             reported: Arc::default(),
             settings: Settings::new(settings),
-            standing: None,
-            lasting_standing: None,
+            resolved: None,
+            lasting_resolved: None,
             statements: HashMap::new(),
-            portals: HashMap::new(),
+            portals: OpenPortals::new(),
             cursors: HashMap::new(),
             pin: None,
-            replies: VecDeque::new(),
-            batches_in_flight: 0,
-            batches_until_unnamed_is_sure: 0,
-            is_batch_open: false,
-            shares_transaction: false,
-            may_have_savepoint: false,
-            follows_query: false,
-            may_undo: false,
-            is_skipping: false,
-            has_failed: false,
+            sequence_ticket: None,
+            replies: ReplyQueue::default(),
+            batch: Batch::default(),
             copy: CopyIn::default(),
             client_rest: (0, false),
             server_rest: 0,
-            changed_schema: false,
-            needs_catalog: false,
+            catalog: CatalogState::default(),
         }
     }
 
@@ -190,8 +177,8 @@ impl Session {
     }
 
     pub fn encoding(&self) -> Encoding {
-        match &self.standing {
-            Some(standing) if standing.is_for(self.settings.current()) => standing.encoding,
+        match &self.resolved {
+            Some(resolved) if resolved.is_for(self.settings.current()) => resolved.encoding,
             _ => self
                 .settings
                 .current()
@@ -207,7 +194,7 @@ impl Session {
         let is_mid_message = matches!(self.client_rest, (1.., true));
         is_mid_message
             || !self.replies.is_empty()
-            || self.is_batch_open
+            || self.batch.is_open_on_server()
             || self.server_rest > 0
             || !self.to_server.is_empty()
     }
@@ -218,7 +205,7 @@ impl Session {
 
     /// The server has all that it needs for an answer, and none has come.
     pub fn is_owed_an_answer(&self) -> bool {
-        self.batches_in_flight > 0 && !(self.copy.is_receiving && self.to_server.is_empty())
+        self.replies.has_batch_in_flight() && !(self.copy.is_receiving && self.to_server.is_empty())
     }
 
     pub fn is_in_transaction(&self) -> bool {
@@ -302,7 +289,7 @@ impl Session {
                 },
                 None => return Ok(Wait::Input),
                 Some(_) if is_statement && size > LONG_STATEMENT && !self.fetched.may_block => return Ok(Wait::Thread),
-                Some(body) => self.message(tag, Fields(body)),
+                Some(body) => self.message(tag, Fields(body), input.get(size..).unwrap_or_default()),
             };
             match outcome {
                 Ok(()) => {}
@@ -319,26 +306,27 @@ impl Session {
     }
 
     fn must_wait(&self, tag: u8) -> SqlResult<Option<Wait>> {
-        let starts_batch = !self.is_batch_open;
+        let starts_batch = !self.batch.is_open_on_server();
         Ok(match tag {
             _ if self.copy.is_receiving => None,
-            _ if self.copy.expected > 0 || self.replies.len() >= MAX_REPLIES && starts_batch => Some(Wait::Replies),
-            b'X' => Some(if self.batches_in_flight > 0 { Wait::Replies } else { Wait::Nothing }),
+            _ if self.copy.expected > 0 || self.replies.is_full() && starts_batch => Some(Wait::Replies),
+            b'X' => Some(if self.replies.has_batch_in_flight() { Wait::Replies } else { Wait::Nothing }),
             b'd' | b'c' | b'f' | b'H' => None,
             b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'S' | b'F'
-                if self.may_undo && self.batches_in_flight > 0 && starts_batch =>
+                if self.replies.may_undo_earlier_batch() && starts_batch =>
             {
                 Some(Wait::Replies)
             }
             b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'F' => {
-                (self.server.is_none() && self.fetched.failure.is_none() && !self.is_skipping).then_some(Wait::Server)
+                (self.server.is_none() && self.fetched.failure.is_none() && !self.batch.is_skipping())
+                    .then_some(Wait::Server)
             }
             b'S' => None,
             _ => return Err(violation(format!("unknown type {tag}"))),
         })
     }
 
-    fn message(&mut self, tag: u8, body: Fields<'_>) -> Step {
+    fn message(&mut self, tag: u8, body: Fields<'_>, following: &[u8]) -> Step {
         if self.copy.is_receiving {
             return self.copy_message(tag, body);
         }
@@ -346,7 +334,7 @@ impl Session {
             b'S' => self.sync(),
             b'H' if self.server.is_some() => wire::put_message(&mut self.to_server, tag, |_| ()),
             b'c' | b'f' | b'H' => {}
-            _ if self.is_skipping => {}
+            _ if self.batch.is_skipping() => {}
             _ if let Some(error) = self.fetched.failure.take() => return Err(Stop::Refuse(error)),
             _ if let Some(error) = self.proxy.outage().filter(|_| !self.only_gives_up(tag, body)) => {
                 return Err(error.into());
@@ -359,10 +347,10 @@ impl Session {
                     b'P' => self.parse(body),
                     b'B' => self.bind(body),
                     b'D' => self.describe(body),
-                    b'E' => self.execute(body),
+                    b'E' => self.execute(body, following),
                     _ => self.close(body),
                 }?;
-                self.is_batch_open = true;
+                self.batch.open();
             }
         }
         Ok(())
@@ -374,26 +362,25 @@ impl Session {
     }
 
     fn sync(&mut self) {
-        self.is_skipping = false;
         if self.server.is_some() {
             wire::put_message(&mut self.to_server, b'S', |_| ());
             self.end_batch(Reply::to(Awaits::Sync));
         } else {
             backend::ready(&mut self.to_client, b'I');
+            self.batch.end();
         }
     }
 
     fn end_batch(&mut self, reply: Reply) {
-        let access = self.standing.as_ref().map(|it| Arc::clone(&it.access));
-        self.replies.push_back(Reply { access, ..reply });
-        self.batches_in_flight += 1;
-        (self.is_batch_open, self.shares_transaction) = (false, false);
+        let access = self.resolved.as_ref().map(|it| Arc::clone(&it.access));
+        self.replies.expect(Reply { access, ..reply });
+        self.batch.end();
     }
 
     /// The server is sent a statement that fails, so that the refusal comes in order and aborts the transaction.
     fn refuse(&mut self, tag: u8, body: Fields<'_>, error: SqlError) {
         let is_simple = matches!(tag, b'Q' | b'F');
-        if self.is_skipping {
+        if self.batch.is_skipping() {
             return;
         }
         let sql = self.proxy.audit_log().and_then(|_| self.statement_in(tag, body));
@@ -408,7 +395,7 @@ impl Session {
             self.record(&reply, Outcome::Refused, &Ending { refusal: Some(&error), ..Ending::default() });
             let encoding = self.encoding();
             backend::error(&mut self.to_client, "ERROR", &error, encoding);
-            if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.is_skipping = true }
+            if is_simple { backend::ready(&mut self.to_client, b'I') } else { self.batch.fail_without_server() }
         } else if is_simple {
             self.send_query(rewrite::housekeeping::refusal().as_bytes(), vec![reply]);
         } else {
@@ -419,8 +406,8 @@ impl Session {
                 &[],
             );
             reply.undo.extend(drops_unnamed.then(|| self.replace_unnamed(None)));
-            self.replies.push_back(reply);
-            (self.is_skipping, self.is_batch_open) = (true, true);
+            self.replies.expect(reply);
+            self.batch.fail();
         }
     }
 

@@ -29,6 +29,8 @@ pub enum Awaits {
     /// The end of a simple query.
     Ready,
     Sync,
+    /// All of the proxy's own query that clears away what the connection's last client left. It is none of this client's batches.
+    Handover,
 }
 
 impl Awaits {
@@ -109,11 +111,6 @@ impl Reply {
 }
 
 impl Session {
-    pub(super) fn expect(&mut self, reply: Reply) {
-        self.may_undo |= reply.undo.iter().any(|it| !matches!(it, Undo::Unnamed(_)));
-        self.replies.push_back(reply);
-    }
-
     pub(super) fn undo(&mut self, steps: Vec<Undo>) {
         for step in steps.into_iter().rev() {
             match step {

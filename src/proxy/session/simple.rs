@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::BufMut;
 
+use super::batch::ImplicitTransaction;
 use super::replies::{Awaits, Reply, Shown};
 use super::reports::Texts;
 use super::{Session, Step, Stop};
@@ -15,14 +16,13 @@ use crate::wire::{self, Fields, frontend};
 impl Session {
     pub(super) fn query(&mut self, mut body: Fields<'_>) -> Step {
         let text = body.text().and_then(|text| body.end().map(|()| text)).map_err(Stop::Fatal)?;
-        let encoding = self.standing()?.encoding;
+        let encoding = self.resolved()?.encoding;
         let text = encoding.decode(text)?;
         let (mut sql, mut replies) = (ServerSql::default(), Vec::new());
         let (mut last, mut spans) = ("", Vec::new());
         let statements = rewrite::split(&text).map_err(|error| position::placed_in(error, &text, 0))?;
         let start_of = |statement: &str| statement.as_ptr().addr().saturating_sub(text.as_ptr().addr());
         let is_alone = statements.len() == 1;
-        self.shares_transaction |= statements.len() > 1;
         let mut outcome = statements.into_iter().try_for_each(|statement| {
             last = statement;
             let sent = self.add_to_query(statement, is_alone, &mut sql, &mut replies)?;
@@ -43,9 +43,9 @@ impl Session {
                 return Err(stop);
             }
         }
-        if let Some(end) = self.replies.back_mut().filter(|_| sql.len().max(text.len()) <= LONGEST_PLACED) {
+        if sql.len().max(text.len()) <= LONGEST_PLACED {
             let translation = Translation { written: text.into_owned(), sent: sql, statements: spans };
-            end.texts = Some(Texts::Query(Box::new(translation)));
+            self.replies.note_texts_of_last(Texts::Query(Box::new(translation)));
         }
         Ok(())
     }
@@ -58,8 +58,8 @@ impl Session {
         sql: &mut ServerSql,
         replies: &mut Vec<Reply>,
     ) -> Step<Range<usize>> {
-        let standing = self.standing()?;
-        let (rewritten, values) = self.rewrite(&standing, statement, &[], false)?;
+        let resolved = self.resolved()?;
+        let (rewritten, values) = self.rewrite(&resolved, statement, &[], false)?;
         let plan = &rewritten.plan;
         if is_alone {
             self.check_commit(plan)?;
@@ -82,8 +82,12 @@ impl Session {
             ];
         }
         steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
-        let subject = self.subject(&standing, Some(statement), Some(&plan.findings));
-        let mut undo = self.apply(plan, &changes, &standing)?;
+        let subject = self.subject(&resolved, Some(statement), Some(&plan.findings));
+        let transaction = if is_alone { self.batch.transaction() } else { ImplicitTransaction::Shared };
+        let mut undo = self.apply(plan, &changes, &resolved, transaction)?;
+        if resolved.may_write(plan) {
+            self.claim_sequence_values();
+        }
         let mut sent = 0..0;
         for (step, shown) in steps {
             let length = step.len();
@@ -95,7 +99,7 @@ impl Session {
                 shown,
                 recording: self.recording_of(plan, subject.as_ref()),
                 undo: std::mem::take(&mut undo),
-                ..Reply::to(Awaits::Statement).about(plan, &standing.access)
+                ..Reply::to(Awaits::Statement).about(plan, &resolved.access)
             });
         }
         Ok(sent)
@@ -104,7 +108,7 @@ impl Session {
     pub(super) fn send_query(&mut self, sql: &[u8], replies: Vec<Reply>) {
         frontend::query(&mut self.to_server, sql);
         self.server().statements.unnamed = None;
-        self.follows_query = true;
+        self.portals.run_query();
         // The last reply is lost only if the whole query is skipped.
         let undo = if self.statements.is_empty() && self.replies.is_empty() {
             Vec::new()
@@ -113,17 +117,18 @@ impl Session {
         };
         for reply in replies {
             self.copy.note(&reply);
-            self.expect(reply);
+            self.replies.expect(reply);
         }
         self.end_batch(Reply { undo, ..Reply::to(Awaits::Ready) });
     }
 
     /// It calls a function by its OID, past every check.
     pub(super) fn function_call(&mut self, body: Fields<'_>) -> Step {
-        let standing = self.standing()?;
-        if !standing.access.is_sysadmin() {
-            return Err(standing.access.denied("call functions through the fast-path interface").into());
+        let resolved = self.resolved()?;
+        if !resolved.access.is_sysadmin() {
+            return Err(resolved.access.denied("call functions through the fast-path interface").into());
         }
+        self.claim_sequence_values();
         wire::put_message(&mut self.to_server, b'F', |out| out.put_slice(body.0));
         self.end_batch(Reply::to(Awaits::Ready));
         Ok(())
