@@ -124,7 +124,11 @@ impl<'a> Walker<'a> {
     fn items_as_array(&self, left: Option<&Facts>, items: &[Facts]) -> Option<Facts> {
         let own = left.filter(|_| items.len() > 1)?.of_type.known()?;
         let mut types = items.iter().filter_map(|it| it.of_type.known());
-        let common = types.try_fold(own, |common, it| safe_list::common_type(self.catalog, common, it))?;
+        let common = types.try_fold(own, |common, it| match (common, it) {
+            (float @ (oids::FLOAT4 | oids::FLOAT8), oids::NUMERIC)
+            | (oids::NUMERIC, float @ (oids::FLOAT4 | oids::FLOAT8)) => Some(float),
+            _ => safe_list::common_type(self.catalog, common, it),
+        })?;
         let has_type = |it: &Facts| it.of_type.adapts() && common == own || it.of_type == Type::Known(common);
         (!items.iter().any(has_type)).then(|| Facts::typed(common))
     }
