@@ -52,6 +52,9 @@ MERGE INTO orders o USING regions r ON o.id = r.id WHEN MATCHED THEN UPDATE SET 
 MERGE INTO orders o USING (VALUES (1), (3), (50)) v(id) ON o.id = v.id AND 12 / o.qty > 0
   WHEN MATCHED AND note::int = 1 THEN DELETE WHEN MATCHED THEN DO NOTHING WHEN NOT MATCHED THEN INSERT (id, customer_id) VALUES (id, 3)
 !MERGE INTO orders o USING (VALUES (50)) v(id) ON o.id = v.id WHEN NOT MATCHED THEN INSERT VALUES (id, 2)
+MERGE INTO orders o USING (VALUES (50, 1), (1, 1)) v(id, customer) ON o.id = v.id WHEN NOT MATCHED THEN INSERT VALUES (v.*, 7)
+!MERGE INTO orders o USING (VALUES (50, 2)) v(id, customer) ON o.id = v.id WHEN NOT MATCHED THEN INSERT VALUES (v.*)
+MERGE INTO lines l USING lines s ON l.id = s.id + 100 WHEN NOT MATCHED AND false THEN INSERT VALUES (s.*)
 !MERGE INTO orders o USING (VALUES (2)) v(id) ON o.id = v.id WHEN NOT MATCHED THEN INSERT VALUES (id, 1)
 !MERGE INTO orders o USING (VALUES (1)) v(id) ON o.id = v.id WHEN MATCHED THEN UPDATE SET customer_id = 2
 MERGE INTO regions r USING customers c ON r.id = c.id WHEN MATCHED THEN UPDATE SET name = c.name WHEN NOT MATCHED THEN INSERT VALUES (c.id, c.note)

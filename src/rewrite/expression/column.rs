@@ -289,7 +289,7 @@ impl Walker<'_> {
         Ok((columns, is_spelled_out.then_some(nodes)))
     }
 
-    fn named_item(&self, names: &[&str]) -> SqlResult<Address> {
+    pub(super) fn named_item(&self, names: &[&str]) -> SqlResult<Address> {
         let (schema, name) = self.split_name(names)?;
         self.find_item(schema, name)?.ok_or_else(|| {
             let mut items = self.levels.iter().flat_map(|level| &level.items);

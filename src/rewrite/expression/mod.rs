@@ -82,6 +82,26 @@ impl Walker<'_> {
         Ok(columns)
     }
 
+    /// Writes `source.*` as `source.a, source.b`, where each column has a name of its own. The list is still to be walked.
+    pub fn spell_out_stars(&self, nodes: &mut Vec<Node>) -> SqlResult<()> {
+        for node in std::mem::take(nodes) {
+            let row = match &node.node {
+                Some(NodeEnum::ColumnRef(it)) if it.fields.last().is_some_and(build::is_star) => {
+                    build::as_words(&it.fields)
+                }
+                _ => Vec::new(),
+            };
+            let item = if row.is_empty() { None } else { Some(self.item(self.named_item(&row)?)?) };
+            match item.filter(|item| item.columns.iter().all(|it| !it.is_wildcard && item.find(&it.name).is_ok())) {
+                Some(item) => {
+                    nodes.extend(item.columns.iter().map(|it| build::column(&[&row[..], &[&it.name]].concat())))
+                }
+                None => nodes.push(node),
+            }
+        }
+        Ok(())
+    }
+
     /// None unless the node is `*`, `name.*` or `(value).*`.
     #[expect(clippy::type_complexity, reason = "the same pair that `star` returns")]
     pub fn spread(&mut self, node: &mut Node) -> SqlResult<Option<(Vec<Column>, Option<Vec<Node>>)>> {

@@ -120,12 +120,16 @@ impl<'a> Walker<'a> {
     }
 
     fn merged_values(&mut self, clause: &mut pb::MergeWhenClause, target: &Target<'a>) -> SqlResult<Proposed<'a>> {
+        // Each value may need a check of its own.
+        if target.needs_column_list() {
+            self.spell_out_stars(&mut clause.values)?;
+        }
         let values = self.spreading(&mut clause.values)?;
         let columns = self.inserted_columns(&mut clause.target_list, &values, target)?;
         if target.needs_column_list() && (values.len() != clause.values.len() || values.iter().any(|it| it.is_wildcard))
         {
             return Err(SqlError::unsupported(format!(
-                "* among the values that MERGE inserts into {}",
+                "* over a record or a row with repeated names, among the values that MERGE inserts into {}",
                 target.named.describe()
             )));
         }
