@@ -150,6 +150,14 @@ impl Proxy {
         self.rules.rcu(|old| new.changed(|rules| move_to(rules, &old.catalog)));
     }
 
+    /// Whether a name may by now mean another relation than it does in `catalog`. A migration that bypasses Rowgate is not seen.
+    pub(super) fn may_have_renamed(&self, catalog: &Arc<Catalog>) -> bool {
+        // In this order, since a migration that ends first replaces the catalog and then lets go.
+        let is_under_way = Arc::strong_count(&self.renamings) > 1;
+        std::sync::atomic::fence(Ordering::Acquire);
+        is_under_way || !Arc::ptr_eq(catalog, &self.rules.load().catalog)
+    }
+
     pub(super) fn catalog_is_stale(&self) -> bool {
         self.catalog_is_stale.load(Ordering::Relaxed)
     }

@@ -129,6 +129,8 @@ pub struct Proxy {
     is_stopping: AtomicBool,
     /// The last look at the schema failed, so the rules may not fit it.
     catalog_is_stale: AtomicBool,
+    /// Each client whose migration may have freed a name holds a clone, until the catalog shows the outcome.
+    renamings: Arc<()>,
     following: tokio::sync::Mutex<Following>,
     reloads: Reloads,
 }
@@ -177,6 +179,7 @@ impl Proxy {
             metrics: Metrics::new()?,
             is_stopping: AtomicBool::new(false),
             catalog_is_stale: AtomicBool::new(false),
+            renamings: Arc::default(),
             reloads: Reloads::default(),
             options,
         }))

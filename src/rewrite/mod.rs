@@ -3,6 +3,7 @@
 mod audit;
 mod build;
 mod cache;
+mod catalog_checks;
 mod construct;
 mod expression;
 mod facts;
@@ -25,7 +26,6 @@ mod scope;
 mod template;
 mod tree_fields;
 mod utility;
-mod view_check;
 mod walker;
 mod write;
 

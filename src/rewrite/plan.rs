@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
+use super::catalog_checks::{NAME_CHECK, outdated};
 use super::template::{ServerSql, Template};
 use crate::catalog::{Catalog, Function, Oid, QualifiedName};
 use crate::error::SqlError;
@@ -35,7 +36,9 @@ pub struct Findings {
     /// Why the client must keep its server connection from now on.
     pub pin: Option<&'static str>,
     pub tables: BTreeSet<(QualifiedName, Operation)>,
-    /// The views that the rewritten SQL still names.
+    /// The database's own relations that the rewritten SQL names, in the order in which it locks them.
+    pub(super) named_relations: Vec<Oid>,
+    /// The views that it still names.
     pub(super) named_views: BTreeSet<Oid>,
     /// To run just before the statement. It fails if one of those is no longer what Rowgate has read.
     pub view_check: Option<ServerSql>,
@@ -52,6 +55,8 @@ pub struct Findings {
     pub may_commit: bool,
     /// It calls `nextval` or `setval`, or uses an operator of the database's own, whose function might.
     pub(super) may_call_nextval: bool,
+    /// A sysadmin's statement after which a relation's name may be free for another.
+    pub may_free_name: bool,
     /// Indenting it would lose the quotes of a name.
     pub(super) stays_compact: bool,
 }
@@ -204,7 +209,11 @@ impl Findings {
     pub fn failed_check(&self, code: &str, message: &str, user: &str) -> Option<SqlError> {
         let (_, marked) =
             message.split_once(CHECK_MARKER).filter(|_| code == crate::error::sqlstate::INVALID_TEXT_REPRESENTATION)?;
-        Some(match self.checks.get(marked.split(' ').next()?.parse::<usize>().ok()?)? {
+        let which = marked.split(' ').next()?;
+        if which == NAME_CHECK {
+            return Some(outdated("a table that the statement names has just been replaced"));
+        }
+        Some(match self.checks.get(which.parse::<usize>().ok()?)? {
             Check::Denied { action, detail } => SqlError { detail: detail.clone(), ..SqlError::denied(user, action) },
             Check::Failed(error) => error.clone(),
         })

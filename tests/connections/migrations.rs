@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{IDS, POLICY, SCHEMA, is_running};
+use super::{IDS, POLICY, SCHEMA, is_running, start};
 use crate::support::client::*;
 use crate::support::{Database, Proxy, eventually, read};
 
@@ -135,6 +135,27 @@ fn a_view_that_is_redefined_under_a_waiting_statement_shows_no_hidden_row() {
         migrator.run("COMMIT");
         assert_eq!(alice.until("Z").brief(), "40001", "{before}");
         assert_eq!(alice.run("ROLLBACK; SELECT id FROM above ORDER BY id"), "1;3");
+    }
+}
+
+#[test]
+fn a_name_that_passes_to_restricted_rows_under_a_waiting_statement_shows_none_of_them() {
+    for takeover in ["CREATE VIEW open AS SELECT id, body FROM notes", "ALTER TABLE notes RENAME TO open"] {
+        for message in [
+            query("SELECT id FROM open"),
+            [statement("SELECT id FROM open", &[]), sync()].concat(),
+            query("DELETE FROM open RETURNING id"),
+        ] {
+            let (database, proxy) = start(&[]);
+            let (mut alice, mut admin) = (proxy.connect("alice"), proxy.connect("admin"));
+            admin.run(&format!("BEGIN; ALTER TABLE open RENAME TO old; {takeover}"));
+            alice.send(&[message]);
+            eventually("the statement waited", || is_running(&database, "FROM %public%open"));
+            admin.run("COMMIT");
+            let answer = alice.until("Z");
+            assert_eq!((answer.brief().as_str(), answer.rows.len()), ("40001", 0), "{takeover}");
+            assert_eq!(admin.run("SELECT count(*) FROM open"), "3");
+        }
     }
 }
 

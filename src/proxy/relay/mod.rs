@@ -118,6 +118,7 @@ impl<'a> Relay<'a> {
             let is_held_up = self.proxy.catalog_is_stale() && !self.client.input.is_empty();
             if session.catalog.take_outdated() || is_held_up {
                 Box::pin(Arc::clone(&session.proxy).follow_catalog()).await;
+                session.catalog_was_followed();
             }
             // What was just fetched is for a message that is still waiting.
             let is_idle = !std::mem::take(&mut has_fetched) && !session.is_busy() && !session.is_in_transaction();

@@ -1,10 +1,14 @@
-//! When a refusal may only mean that Rowgate's catalog is behind the database's.
+//! What a session does when Rowgate's catalog may be behind the database's.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::catalog_state::CatalogState;
 use super::{Session, Stop, Wait};
+use crate::access::Access;
 use crate::error::{SqlError, sqlstate};
 use crate::policy::parse_duration;
+use crate::rewrite::{Plan, ServerSql};
 
 /// The server cannot see this wait. If the client's own transaction is what the migration waits for, only giving up ends it.
 const LONGEST_IN_TRANSACTION: Duration = Duration::from_secs(5);
@@ -18,6 +22,26 @@ const MAY_BE_OUTDATED: [&str; 4] = [
 ];
 
 impl Session {
+    pub(super) fn change_schema(&mut self, plan: &Plan) {
+        self.catalog.change_schema();
+        if plan.findings.may_free_name {
+            self.renaming = Some(Arc::clone(&self.proxy.renamings));
+        }
+    }
+
+    pub fn catalog_was_followed(&mut self) {
+        if self.catalog == CatalogState::default() {
+            self.renaming = None;
+        }
+    }
+
+    /// To run just before the statement. `access` is what it was rewritten under.
+    pub(super) fn catalog_checks(&self, plan: &Plan, access: &Access) -> impl Iterator<Item = ServerSql> + use<> {
+        let catalog = &access.rules.catalog;
+        let names = self.proxy.may_have_renamed(catalog).then(|| plan.findings.name_check(catalog)).flatten();
+        names.into_iter().chain(plan.findings.view_check.clone())
+    }
+
     pub(super) fn wait_or_refuse(&self, error: SqlError) -> Stop {
         let waited = self.fetched.catalog_since.map(|it| it.elapsed());
         match error.code {

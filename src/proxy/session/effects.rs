@@ -127,7 +127,7 @@ impl Session {
         }
         match &plan.effect {
             Effect::None | Effect::CopyIn(_) => {}
-            Effect::ChangesSchema => self.catalog.change_schema(),
+            Effect::ChangesSchema => self.change_schema(plan),
             Effect::Transaction(command) => {
                 if let Transaction::Savepoint(_) = command {
                     self.portals.set_savepoint();

@@ -135,6 +135,8 @@ pub struct Session {
     client_rest: (usize, bool),
     server_rest: usize,
     pub catalog: CatalogState,
+    /// A clone of the proxy's `renamings`.
+    renaming: Option<Arc<()>>,
 }
 
 impl Session {
@@ -169,6 +171,7 @@ impl Session {
             client_rest: (0, false),
             server_rest: 0,
             catalog: CatalogState::default(),
+            renaming: None,
         }
     }
 

@@ -14,7 +14,7 @@ use super::statements::Statement;
 use super::{Session, Step, Stop};
 use crate::error::{SqlError, SqlResult, sqlstate};
 use crate::names::MAX_NAME_BYTES;
-use crate::rewrite::{CheckColumn, Effect, Transaction, housekeeping};
+use crate::rewrite::{CheckColumn, Effect, ServerSql, Transaction, housekeeping};
 use crate::wire::{Encoding, Fields, frontend};
 
 #[derive(Clone)]
@@ -73,8 +73,9 @@ impl Session {
             self.check_utility(&portal, &resolved)?;
         }
         self.parse_ahead(&resolved, &bound, row_limit, following)?;
-        let view_check = bound.plan.findings.view_check.as_ref().filter(|_| portal.changes.is_some());
-        let view_check = view_check.map(|sql| resolved.encoding.encode(sql)).transpose()?;
+        let checks = portal.changes.is_some().then(|| self.catalog_checks(&bound.plan, &portal.resolved.access));
+        let encoded = |sql: ServerSql| Ok(resolved.encoding.encode(&sql)?.into_owned());
+        let checks: Vec<Vec<u8>> = checks.into_iter().flatten().map(encoded).collect::<SqlResult<_>>()?;
         let mut undo = portal
             .changes
             .as_ref()
@@ -85,7 +86,7 @@ impl Session {
             undo.push(Undo::Portal(name.to_vec(), Some(portal)));
         }
         let mut reply = Reply { undo, ..self.reply_about(Awaits::Execute, &bound, &resolved) };
-        if let Some(sql) = view_check {
+        for sql in checks {
             let replies = write_step(&mut self.to_server, &sql, &reply, Shown::Nothing);
             self.replies.expect_all(replies);
         }

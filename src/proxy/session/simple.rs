@@ -81,7 +81,7 @@ impl Session {
                 (drop?, Shown::HeldTag),
             ];
         }
-        steps.splice(0..0, plan.findings.view_check.clone().map(|it| (it, Shown::Nothing)));
+        steps.splice(0..0, self.catalog_checks(plan, &resolved.access).map(|it| (it, Shown::Nothing)));
         let subject = self.subject(&resolved, Some(statement), Some(&plan.findings));
         let transaction = if is_alone { self.batch.transaction() } else { ImplicitTransaction::Shared };
         let mut undo = self.apply(plan, &changes, &resolved, transaction)?;

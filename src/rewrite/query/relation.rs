@@ -97,6 +97,9 @@ impl<'a> Walker<'a> {
 
     /// The output names the relation. If it is a view, the server takes whatever definition that has by then.
     pub fn note_left_to_server(&mut self, relation: &Relation) {
+        if !relation.is_system() && !self.findings.named_relations.contains(&relation.oid) {
+            self.findings.named_relations.push(relation.oid);
+        }
         self.findings.named_views.extend(relation.view.as_ref().map(|_| relation.oid));
     }
 

@@ -85,6 +85,9 @@ impl<'a> Walker<'a> {
         relation: &'a Relation,
         columns: &[&'a catalog::Column],
     ) -> SqlResult<Effect> {
+        if relation.view.is_none() {
+            self.note_left_to_server(relation);
+        }
         let access = self.access.table(relation)?;
         let is_protected =
             |column: &catalog::Column| access.field(&column.name).is_some_and(|it| it.insert != Predicate::Always);

@@ -185,6 +185,16 @@ fn sysadmin_effect(sql: &str, tree: &Node, findings: &mut Findings) -> SqlResult
         }
         findings.note_advisory_lock(&word);
     }
+    findings.may_free_name = findings.may_commit
+        || matches!(
+            tree.node,
+            Some(
+                NodeEnum::RenameStmt(_)
+                    | NodeEnum::DropStmt(_)
+                    | NodeEnum::AlterObjectSchemaStmt(_)
+                    | NodeEnum::DropOwnedStmt(_)
+            )
+        );
     Ok(match &tree.node {
         Some(NodeEnum::SelectStmt(select)) if select.into_clause.is_none() => {
             match settings::set_config_calls(select) {
