@@ -3,11 +3,14 @@
 //! The printer gives no map, and spells many things its own way: `CAST(a AS int)` as `a::int`. So both texts are parsed, and
 //! their nodes are compared. Of the client's nodes that look like the one at fault, the one with the most neighbours in common wins.
 
+use crate::rewrite::memory::{self, Allowance};
 use crate::rewrite::parse;
 use crate::rewrite::tree_fields::{Leaf, visit};
 
 /// Of both texts together. Parsing more would hold up the thread's other clients.
 const MOST_BYTES: usize = 48 << 10;
+/// Short text can make a large tree: `SET (a, b) = (query)` holds the query once for each column.
+const ALLOWANCE: Allowance = Allowance { bytes: 32 << 20, ceiling: 32 << 20 };
 /// On each side of a node. It bounds the work where thousands look alike.
 const MOST_NEIGHBOURS: usize = 32;
 /// The nodes that only hold a name or a value for the node above.
@@ -31,7 +34,8 @@ pub fn counterpart(written: &str, sent: &str, byte: usize) -> Option<usize> {
     if written.len() + sent.len() > MOST_BYTES {
         return None;
     }
-    let (written, sent) = (landmarks(written)?, landmarks(sent)?);
+    let (both, _) = memory::within(ALLOWANCE, || landmarks(written).zip(landmarks(sent)));
+    let (written, sent) = both?;
     let culprit = sent.iter().position(|it| it.byte == byte)?;
     let candidates = most_alike(&written, &sent, culprit);
     // Where the statement repeats itself, the culprit keeps its rank among the repeats.
