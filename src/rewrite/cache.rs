@@ -57,7 +57,7 @@ impl Rewriter {
             return Ok(Rewritten { plan: Arc::new(self.plan(request, sql, Vec::new())?), literals: Vec::new() });
         }
         if sql.len() > LONG_STATEMENT {
-            request.check_haste(sql.len())?;
+            request.check_time_limit(sql.len())?;
         }
         let mut key = Vec::with_capacity(sql.len() + 128);
         write_context(&mut key, &request);

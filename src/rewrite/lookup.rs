@@ -24,20 +24,21 @@ pub enum Breadth {
 
 impl Walker<'_> {
     /// For a statement on one table, before the table is walked.
-    pub fn note_pinned_columns(&mut self, condition: &Slot) {
+    pub fn note_equated_columns(&mut self, condition: &Slot) {
         if self.levels.len() != 1 || self.author != Author::Client {
             return;
         }
         let conjuncts = build::as_conjuncts(condition);
-        self.level().pinned = conjuncts.iter().filter_map(pinned_column).map(str::to_owned).collect();
+        self.level().equated_columns = conjuncts.iter().filter_map(equated_column).map(str::to_owned).collect();
     }
 
     pub fn choose_breadth(&mut self, relation: &Relation, passes: &Predicate) -> SqlResult<()> {
-        let pinned = std::mem::take(&mut self.level().pinned);
-        let are_pinned = |columns: &[String]| !columns.is_empty() && columns.iter().all(|it| pinned.contains(it));
-        if are_pinned(&relation.primary_key) {
+        let equated_columns = std::mem::take(&mut self.level().equated_columns);
+        let are_equated =
+            |columns: &[String]| !columns.is_empty() && columns.iter().all(|it| equated_columns.contains(it));
+        if are_equated(&relation.primary_key) {
             self.level().breadth = Breadth::OneRow;
-        } else if !pinned.is_empty() && are_pinned(&self.columns_read_by(passes)?) {
+        } else if !equated_columns.is_empty() && are_equated(&self.columns_read_by(passes)?) {
             self.level().breadth = Breadth::OneParent;
         }
         Ok(())
@@ -108,7 +109,7 @@ fn is_exists(node: &Node) -> bool {
 }
 
 /// The column in `column = value`.
-fn pinned_column(conjunct: &Node) -> Option<&str> {
+fn equated_column(conjunct: &Node) -> Option<&str> {
     let Some(NodeEnum::AExpr(test)) = &conjunct.node else { return None };
     let Some(NodeEnum::ColumnRef(column)) = &test.lexpr.as_ref()?.node else { return None };
     let value = match &test.rexpr.as_ref()?.node {

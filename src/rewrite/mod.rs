@@ -9,7 +9,6 @@ mod expression;
 mod facts;
 mod fragment;
 mod guard;
-mod haste;
 mod literal_runs;
 mod lookup;
 pub mod memory;
@@ -24,6 +23,7 @@ mod query;
 mod scan;
 mod scope;
 mod template;
+mod time_limit;
 mod tree_fields;
 mod utility;
 mod walker;
@@ -35,13 +35,13 @@ use std::sync::Arc;
 
 pub use cache::Rewriter;
 pub use expression::is_safe_pattern;
-pub use haste::{Haste, LONG_STATEMENT};
 pub use parse::{
     MAX_PARAMETERS, MAX_STATEMENT_BYTES, STACK_BYTES, check_rewritten_size, check_syntax, is_rollback, split, too_long,
     without_literals,
 };
 pub use plan::*;
 pub use template::{ServerSql, Template};
+pub use time_limit::{LONG_STATEMENT, TimeLimit};
 pub use utility::housekeeping;
 
 use self::literal_runs::Shortened;
@@ -68,7 +68,7 @@ pub struct Request<'a> {
     pub inlined_constructs: &'a [usize],
     pub inlines_all_constructs: bool,
     pub prepared: &'a dyn PreparedStatements,
-    pub haste: Option<&'a Haste>,
+    pub time_limit: Option<&'a TimeLimit>,
     /// Is told of each function that the server might pick for an operator or a call, so that a test can ask the server.
     pub on_candidate: Option<&'a (dyn Fn(Oid) + Sync)>,
 }
@@ -103,13 +103,13 @@ impl<'a> Request<'a> {
             inlined_constructs: &[],
             inlines_all_constructs: false,
             prepared: &(),
-            haste: None,
+            time_limit: None,
             on_candidate: None,
         }
     }
 
-    fn check_haste(&self, bytes_to_parse: usize) -> SqlResult<()> {
-        self.haste.map_or(Ok(()), |it| it.check(bytes_to_parse))
+    fn check_time_limit(&self, bytes_to_parse: usize) -> SqlResult<()> {
+        self.time_limit.map_or(Ok(()), |it| it.check(bytes_to_parse))
     }
 
     fn note_candidates(&self, functions: impl Iterator<Item = Oid>) {
@@ -186,7 +186,7 @@ impl Rewriter {
 
     /// Rewrites without the cache. The literals that start at `literal_starts` may become holes.
     fn plan(&self, request: Request<'_>, sql: &str, literal_starts: Vec<usize>) -> SqlResult<Plan> {
-        request.check_haste(sql.len())?;
+        request.check_time_limit(sql.len())?;
         parse::check_length(sql)?;
         let scope = memory::Scope::new();
         // A plan for the cache has a hole for every literal instead.
@@ -238,7 +238,7 @@ impl Rewriter {
             walker.finish()?;
             Ok((walker.needs, (tree, effect, walker.snippets, walker.findings)))
         })?;
-        request.check_haste(0)?;
+        request.check_time_limit(0)?;
         // It was collected in place from far larger items, and the cache would keep that room.
         findings.columns.shrink_to_fit();
         findings.note_input_types(&request.access.rules.catalog);

@@ -35,13 +35,13 @@ pub enum Need {
     /// Something can fail, so each policy must stay at its table's scan and not turn into a join.
     Seal,
     /// Some table is filtered, so it matters where an error is raised.
-    Care,
+    HasFilteredTable,
     /// The statement's only table is filtered in a subquery that is planned by itself, in place of guards.
     FilterFirst,
     /// Every filtered table gets a fence, if only an empty one, so that what may be computed at its scan is not.
     FenceAll,
     /// No condition may move into the subquery of any filtered table.
-    BarAll,
+    BarrierOnAll,
     /// A write's target is filtered, and nothing can keep a condition from its scan.
     FilteredTarget,
     /// No EXISTS or IN may turn into a join, so that no key inside one is copied to a write's target.

@@ -27,7 +27,7 @@ pub struct Level<'a> {
     /// The restricted tables whose primary key is grouped by.
     pub grouped_by_key: Vec<usize>,
     /// With one table: the columns that WHERE holds to one value.
-    pub pinned: Vec<String>,
+    pub equated_columns: Vec<String>,
     pub breadth: Breadth,
     /// Of its last restricted table.
     pub policy_has_subquery: bool,

@@ -6,19 +6,19 @@ use std::time::{Duration, Instant};
 
 use crate::error::{SqlError, SqlResult};
 
-/// A longer statement is not even parsed in haste.
+/// A longer statement is not even parsed under the limit.
 pub const LONG_STATEMENT: usize = 8 << 10;
 const MOMENT: Duration = Duration::from_millis(10);
 
 /// For all statements of one message. The time counts from the first that is not in the cache.
 #[derive(Default)]
-pub struct Haste {
+pub struct TimeLimit {
     deadline: OnceLock<Instant>,
     gave_up: AtomicBool,
 }
 
-impl Haste {
-    /// The rewrite's error then says nothing of the statement, which is to be rewritten again without haste.
+impl TimeLimit {
+    /// The rewrite's error then says nothing of the statement, which is to be rewritten again without a limit.
     pub fn gave_up(&self) -> bool {
         self.gave_up.load(Ordering::Relaxed)
     }

@@ -233,7 +233,7 @@ impl<'a> Walker<'a> {
         }
         self.steps += 1;
         if self.steps.is_multiple_of(STEPS_BETWEEN_CLOCK_READS) {
-            self.request.check_haste(0)?;
+            self.request.check_time_limit(0)?;
         }
         self.depth += 1;
         let result = walk(self);
@@ -342,7 +342,7 @@ impl<'a> Walker<'a> {
 
     pub fn add_source(&mut self, relation: &'a Relation, kind: SourceKind, filters: bool) -> usize {
         if filters {
-            self.needs.add(Need::Care);
+            self.needs.add(Need::HasFilteredTable);
             if let SourceKind::Target(_) = kind {
                 self.needs.add(Need::FilteredTarget);
             }

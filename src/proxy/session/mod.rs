@@ -50,7 +50,7 @@ use super::constructs::{Computed, ConstructKey};
 use crate::access::Access;
 use crate::audit::Outcome;
 use crate::error::{SqlError, SqlResult, sqlstate};
-use crate::rewrite::{self, Haste, LONG_STATEMENT, MAX_STATEMENT_BYTES};
+use crate::rewrite::{self, LONG_STATEMENT, MAX_STATEMENT_BYTES, TimeLimit};
 use crate::upstream::{Parameters, ServerState, SettingValues};
 use crate::wire::{self, Encoding, Fields, HEADER_BYTES, backend, violation};
 
@@ -97,7 +97,7 @@ type Step<T = ()> = Result<T, Stop>;
 pub struct Fetched {
     pub has_room: bool,
     pub may_block: bool,
-    haste: Haste,
+    time_limit: TimeLimit,
     pub token_keys: bool,
     /// When the catalog was first looked at again.
     pub catalog_since: Option<std::time::Instant>,

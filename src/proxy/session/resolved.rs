@@ -11,7 +11,7 @@ use crate::error::{SqlError, SqlResult};
 use crate::policy::Placeholder;
 use crate::policy::built_in::TOKEN;
 use crate::proxy::constructs::Computed;
-use crate::rewrite::{Effect, Haste, Plan, PreparedStatements, Request, Rewritten, Style};
+use crate::rewrite::{Effect, Plan, PreparedStatements, Request, Rewritten, Style, TimeLimit};
 use crate::tokens::TokenError;
 use crate::upstream::SettingValues;
 use crate::wire::Encoding;
@@ -191,12 +191,12 @@ impl Session {
             trusts_patterns,
             inlined_constructs: inlined,
             prepared: self,
-            haste: Some(&self.fetched.haste).filter(|_| !self.fetched.may_block),
+            time_limit: Some(&self.fetched.time_limit).filter(|_| !self.fetched.may_block),
             ..Request::new(&resolved.access, &resolved.path, Style::Wire)
         };
         match self.proxy.rewriter.rewrite(request, sql) {
             Ok(rewritten) => Ok(resolved.allows(&rewritten.plan).map(|()| rewritten)?),
-            Err(_) if request.haste.is_some_and(Haste::gave_up) => Err(Stop::Wait(Wait::Thread)),
+            Err(_) if request.time_limit.is_some_and(TimeLimit::gave_up) => Err(Stop::Wait(Wait::Thread)),
             Err(error) if crate::rewrite::memory::wants_more(&error) => Err(Stop::Wait(Wait::Thread)),
             Err(error) => Err(resolved.problem.clone().map_or_else(|| self.wait_or_refuse(error), Stop::Refuse)),
         }

@@ -90,7 +90,7 @@ impl<'a> Walker<'a> {
                 if kind == Kind::AexprOp {
                     facts.of_type = verdict.returns;
                 }
-                if let Some((schema, symbol)) = verdict.pin.or(verdict.precaution).zip(names.last()) {
+                if let Some((schema, symbol)) = verdict.required_schema.or(verdict.precaution).zip(names.last()) {
                     expression.name = build::words(&[&schema, symbol]);
                 }
             }
@@ -154,7 +154,7 @@ impl<'a> Walker<'a> {
         let written = if name.is_empty() { vec!["="] } else { build::as_words(name) };
         let verdict =
             self.apply(&written, if is_implied { Spelling::Keyword } else { Spelling::Symbol }, Some(left), right)?;
-        if let Some((schema, symbol)) = verdict.pin.as_ref().zip(written.last()) {
+        if let Some((schema, symbol)) = verdict.required_schema.as_ref().zip(written.last()) {
             *name = build::words(&[schema, symbol]);
         }
         self.effects += usize::from(verdict.varies == Varies::PerCall);

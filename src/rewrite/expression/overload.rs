@@ -33,7 +33,7 @@ pub struct Verdict {
     pub(super) is_pattern_match: bool,
     pub(super) varies: Varies,
     /// The schema to name.
-    pub(super) pin: Option<String>,
+    pub(super) required_schema: Option<String>,
     /// The schema to name if Rowgate's view of the types is all that rules out a closed operator.
     pub(super) precaution: Option<String>,
 }
@@ -58,7 +58,7 @@ impl<'a> Walker<'a> {
             self.path()
         };
         let mut choice = self.choose(path, schema, symbol, types);
-        let mut pin = None;
+        let mut required_schema = None;
         if self.author != Author::Policy
             && let Some(closed) = choice.possible.iter().find(|it| !self.access.may_use(it))
         {
@@ -71,7 +71,7 @@ impl<'a> Walker<'a> {
             {
                 return Err(self.denied_operator(closed));
             }
-            (choice, pin) = (builtin, Some("pg_catalog".to_owned()));
+            (choice, required_schema) = (builtin, Some("pg_catalog".to_owned()));
         }
         if self.author != Author::Client && schema.is_none() {
             let schemas = |choice: &Choice<'a>| {
@@ -83,7 +83,7 @@ impl<'a> Walker<'a> {
             let is_contested = own != schemas(&self.choose(self.request.path, None, symbol, types));
             match (own.as_slice(), spelling) {
                 ([only], Spelling::Symbol) if is_contested || self.request.style == crate::rewrite::Style::Wire => {
-                    pin = Some((*only).to_owned())
+                    required_schema = Some((*only).to_owned())
                 }
                 _ if is_contested && !own.is_empty() => {
                     let error = SqlError::unsupported(format!(
@@ -95,7 +95,7 @@ impl<'a> Walker<'a> {
             }
         }
         let precaution = if spelling == Spelling::Symbol { self.precaution(schema, symbol, &choice)? } else { None };
-        let mut verdict = Verdict { pin, precaution, ..self.judge(&choice, left, right) };
+        let mut verdict = Verdict { required_schema, precaution, ..self.judge(&choice, left, right) };
         if symbol == "||"
             && choice.is_builtin()
             && let Some(array) = safe_list::joined_array(self.catalog, &[types.0.unwrap_or_default(), types.1])
@@ -149,7 +149,7 @@ impl<'a> Walker<'a> {
             is_safe: false,
             is_pattern_match: false,
             varies,
-            pin: None,
+            required_schema: None,
             precaution: None,
         };
         let Some(((operator, function), left)) = choice.certain.zip(functions().next()).zip(left) else {

@@ -80,7 +80,7 @@ impl Walker<'_> {
         }
         tested.into_iter().for_each(|it| facts.absorb(it));
         // As a join, the comparison could run on the subquery's rows before their policy.
-        if stays_subplan || must_not_join && self.author != Author::Policy && self.needs.has(Need::Care) {
+        if stays_subplan || must_not_join && self.author != Author::Policy && self.needs.has(Need::HasFilteredTable) {
             keep_from_joining(node);
         }
         Ok(if is_safe { facts } else { self.risky(facts) })

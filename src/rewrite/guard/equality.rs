@@ -25,7 +25,7 @@ impl Walker<'_> {
                 return Ok(true);
             }
         }
-        self.needs.add(Need::BarAll);
+        self.needs.add(Need::BarrierOnAll);
         self.fence(key)
     }
 

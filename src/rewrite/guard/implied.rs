@@ -21,7 +21,9 @@ impl Walker<'_> {
         possible: &[&Function],
         argument: &Facts,
     ) -> SqlResult<()> {
-        if self.author == Author::Policy || !possible.iter().any(|it| may_use_index(it)) || !self.needs.has(Need::Care)
+        if self.author == Author::Policy
+            || !possible.iter().any(|it| may_use_index(it))
+            || !self.needs.has(Need::HasFilteredTable)
         {
             return Ok(());
         }
@@ -64,7 +66,7 @@ impl Walker<'_> {
             return Err(error.with_hint("Join with ON."));
         }
         for (side, _) in [&mut join.larg, &mut join.rarg].into_iter().zip(sides).filter(|(_, it)| it.fallible) {
-            if self.needs.has(Need::Care) {
+            if self.needs.has(Need::HasFilteredTable) {
                 *side = build::boxed(self.rehearsed_on(*side.take().unwrap_or_default(), name));
             }
         }

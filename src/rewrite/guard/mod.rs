@@ -49,7 +49,7 @@ impl Walker<'_> {
             self.note_derived_values(facts);
             return self.guard_kept_target(node, &comparison, target);
         }
-        if self.author == Author::Policy || !facts.fallible || !self.needs.has(Need::Care) {
+        if self.author == Author::Policy || !facts.fallible || !self.needs.has(Need::HasFilteredTable) {
             return Ok(node);
         }
         self.note_derived_values(facts);
@@ -58,10 +58,10 @@ impl Walker<'_> {
         }
         let can_copy = self.copied_operands == copies && self.can_rehearse(&comparison);
         let can_rehearse = clause == Clause::Filter && can_copy;
-        let sides = links_items(&comparison);
+        let linkage = Linkage::of(&comparison);
         // A rehearsal of operands that read no row runs before any table is read.
-        let runs_first = comparison.is_safe && can_rehearse && sides == Some(false);
-        let gets_guard = sides.is_none()
+        let runs_first = comparison.is_safe && can_rehearse && linkage == Linkage::ConstantKey;
+        let gets_guard = linkage == Linkage::None
             && clause == Clause::Filter
             && !is_plain_membership(&node)
             && facts.cells(self.place.boundary).next().is_some();
@@ -72,22 +72,22 @@ impl Walker<'_> {
         if is_plain_membership(&node) && clause == Clause::Filter {
             return Ok(node);
         }
-        if comparison.is_safe && can_rehearse && sides.is_some() {
+        if comparison.is_safe && can_rehearse && linkage != Linkage::None {
             return self.rehearse(node, &comparison, rehearsals);
         }
-        if sides.is_some() && is_equality(&node) {
+        if linkage != Linkage::None && is_equality(&node) {
             let has_failing_operand = comparison.operands.iter().any(|it| it.fallible);
             if converts_unsafely(&comparison) || has_failing_operand && !can_copy {
-                if sides == Some(true) && self.shut_out_copies(facts, clause == Clause::FullJoin)? {
+                if linkage == Linkage::JoinKey && self.shut_out_copies(facts, clause == Clause::FullJoin)? {
                     return Ok(node);
                 }
             } else if facts.cells(0).next().is_none()
-                || sides == Some(true) && self.fence_key(&mut node, &comparison)?
+                || linkage == Linkage::JoinKey && self.fence_key(&mut node, &comparison)?
             {
                 return if has_failing_operand { self.rehearse(node, &comparison, rehearsals) } else { Ok(node) };
             }
         }
-        let must_wrap = sides.is_some() && comparison.is_safe || self.may_spread_risk(&node, &comparison);
+        let must_wrap = linkage != Linkage::None && comparison.is_safe || self.may_spread_risk(&node, &comparison);
         self.guard(node, facts, must_wrap)
     }
 
@@ -145,7 +145,8 @@ impl Walker<'_> {
             if self.is_in_sight(cell.source) {
                 guarded.push(cell.source);
             } else {
-                // The rows that a write returns have passed. Its table's statistics have not.
+                // RETURNING rows are already filtered, but the planner would still try the operator on the column's statistics,
+                // which hold hidden values.
                 must_wrap |= !self.fence_cell(cell)?;
             }
         }
@@ -215,15 +216,29 @@ fn rehearsal(values: Vec<Node>) -> Node {
     build::null_test(build::call("num_nulls", values), NullTestType::IsNotNull)
 }
 
-/// Some if each operand that can fail reads other items than the rest do, and the rest read some.
-/// True if it reads any, which makes the comparison a join condition.
-fn links_items(comparison: &Comparison) -> Option<bool> {
-    let (left, rights) = comparison.operands.split_first()?;
-    let right = Facts::of(left.of_type, rights.iter().cloned());
-    let is_disjoint = left.items().all(|read| !right.reads.contains(read));
-    let (left_reads, right_reads) = (left.items().next().is_some(), right.items().next().is_some());
-    let has_key = left_reads && (right.fallible || right_reads) || right_reads && left.fallible;
-    (is_disjoint && has_key).then_some(left_reads && right_reads)
+/// Whether one side of a comparison can be looked up, in an index or a hash table, by the other side's value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Linkage {
+    /// Each side reads FROM items of its own: `a.x::int = b.y`.
+    JoinKey,
+    /// The side that can fail reads none: `a.id = $1::text::int`.
+    ConstantKey,
+    /// `a.x::int = 1`, or `a.x::int = a.y`.
+    None,
+}
+
+impl Linkage {
+    fn of(comparison: &Comparison) -> Self {
+        let Some((left, rights)) = comparison.operands.split_first() else { return Self::None };
+        let right = Facts::of(left.of_type, rights.iter().cloned());
+        match (left.items().next().is_some(), right.items().next().is_some()) {
+            _ if left.items().any(|read| right.reads.contains(read)) => Self::None,
+            (true, true) => Self::JoinKey,
+            (true, false) if right.fallible => Self::ConstantKey,
+            (false, true) if left.fallible => Self::ConstantKey,
+            _ => Self::None,
+        }
+    }
 }
 
 /// `column IN (SELECT ...)`, where only the subquery can fail and it reads nothing from outside. It becomes a

@@ -225,7 +225,7 @@ impl Walker<'_> {
         for conjunct in &mut conjuncts {
             let facts = self.expression(conjunct)?;
             self.computed_early(&facts);
-            if facts.fallible && self.needs.has(crate::rewrite::needs::Need::Care) {
+            if facts.fallible && self.needs.has(crate::rewrite::needs::Need::HasFilteredTable) {
                 // The planner moves a condition without an aggregate into WHERE.
                 let grouped = self.snippets.add("pg_catalog.count(*) IS NOT NULL");
                 *conjunct = build::case(vec![(grouped, std::mem::take(conjunct))], None);

@@ -82,7 +82,7 @@ impl Walker<'_> {
 
     fn simple_select(&mut self, select: &mut pb::SelectStmt) -> SqlResult<Vec<Column>> {
         if matches!(select.from_clause.as_slice(), [Node { node: Some(NodeEnum::RangeVar(_)) }]) {
-            self.note_pinned_columns(&select.where_clause);
+            self.note_equated_columns(&select.where_clause);
         }
         self.item_list(&mut select.from_clause, &mut select.locking_clause)?;
         self.condition(&mut select.where_clause, Clause::Filter)?;

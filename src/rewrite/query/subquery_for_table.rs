@@ -78,7 +78,7 @@ impl<'a> Walker<'a> {
             outputs.iter().filter(|it| it.part.is_some_and(|part| needs.contains(&SourceNeed::Fence(part)))).collect();
         // A view's policy covers only one of the tables that it joins. Locking rechecks no row above a fence.
         let is_barrier = needs.contains(&SourceNeed::Barrier)
-            || filters && (relation.is_system() || self.needs.has(Need::BarAll))
+            || filters && (relation.is_system() || self.needs.has(Need::BarrierOnAll))
             || relation.view.is_some()
                 && relation.kind == crate::catalog::RelationKind::View
                 && filters

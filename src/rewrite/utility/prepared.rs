@@ -72,7 +72,7 @@ impl Rewriter {
             SqlError::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("prepared statement \"{name}\" does not exist"))
         };
         let (text, types) = request.prepared.find(name).ok_or_else(missing)?;
-        request.check_haste(text.len())?;
+        request.check_time_limit(text.len())?;
         let wrong_count = || SqlError::syntax(format!("wrong number of parameters for prepared statement \"{name}\""));
         let mut walker = Walker::new(self, request, "", Needs::default());
         let (mut arguments, mut volatile) = (Vec::new(), Vec::new());

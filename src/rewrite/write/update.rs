@@ -16,7 +16,7 @@ impl<'a> Walker<'a> {
     pub(super) fn update(&mut self, update: &mut pb::UpdateStmt) -> SqlResult<Returned> {
         self.with_clause(&mut update.with_clause)?;
         if update.from_clause.is_empty() {
-            self.note_pinned_columns(&update.where_clause);
+            self.note_equated_columns(&update.where_clause);
         }
         let target = self.target(&mut update.relation, &[Update], Update.reaching())?;
         let old_row_checks = self.chosen_rows(&target, Update, &mut update.from_clause, &mut update.where_clause)?;
@@ -29,7 +29,7 @@ impl<'a> Walker<'a> {
     pub(super) fn delete(&mut self, delete: &mut pb::DeleteStmt) -> SqlResult<Returned> {
         self.with_clause(&mut delete.with_clause)?;
         if delete.using_clause.is_empty() {
-            self.note_pinned_columns(&delete.where_clause);
+            self.note_equated_columns(&delete.where_clause);
         }
         let target = self.target(&mut delete.relation, &[Delete], Delete.reaching())?;
         let old_row_checks = self.chosen_rows(&target, Delete, &mut delete.using_clause, &mut delete.where_clause)?;
