@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::cases::assert_none;
 use super::generated::PLANNERS;
 use super::guesses::Guesser;
-use crate::support::{Client, Database, Proxy, number_from_environment};
+use crate::support::{Answer, Client, Database, Proxy, number_from_environment};
 
 const MARK: &str = "'x'::text";
 const FILTERED: [&str; 4] = ["customers", "orders", "lines", "events"];
@@ -131,7 +131,11 @@ impl<'a> Plan<'a> {
             it.scans(&FILTERED) && !self.names_policy(&self.unguarded_conditions(*it))
                 || it.scans(&["members"]) && !in_policies.iter().any(|other| std::ptr::eq(other.0, it.0))
         };
-        self.nodes.iter().copied().filter(is_late).collect()
+        // The planner strips the conditions from a scan that it knows will never start.
+        let gates = self.nodes.iter().filter(|it| it.text("One-Time Filter").ends_with(" AND false)"));
+        let unreached: Vec<Node<'_>> = gates.flat_map(|it| it.with_inputs()).collect();
+        let is_reached = |it: &Node<'_>| !unreached.iter().any(|other| std::ptr::eq(other.0, it.0));
+        self.nodes.iter().copied().filter(is_late).filter(is_reached).collect()
     }
 
     /// A rehearsal computes the mark whether or not a hidden row gets as far as the real condition.
@@ -169,13 +173,16 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// None if the statement is refused, or the planner has dropped the mark or computed it from constants.
-fn verdict(client: &mut Client, planner: &str, sql: &str) -> Option<Result<(), String>> {
+fn explained(client: &mut Client, planner: &str, sql: &str) -> Answer {
     let answer = client.simple(&format!("BEGIN; {planner}; EXPLAIN (VERBOSE, COSTS OFF, FORMAT JSON) {sql}"));
     client.run("ROLLBACK");
-    assert!(matches!(answer.code.as_deref(), None | Some("0A000" | "22P02")), "{sql}: {}", answer.error);
-    let json: Value = serde_json::from_str(answer.rows.first().filter(|it| it.contains(MARK))?).unwrap();
-    Some(Plan::new(Node(&json[0]["Plan"])).fault().map_or(Ok(()), |fault| Err(format!("{planner}: {sql}\n  {fault}"))))
+    answer
+}
+
+/// None if there is no plan, or the planner has dropped the mark.
+fn verdict(explained: &Answer) -> Option<Result<(), String>> {
+    let json: Value = serde_json::from_str(explained.rows.first().filter(|it| it.contains(MARK))?).unwrap();
+    Some(Plan::new(Node(&json[0]["Plan"])).fault().map_or(Ok(()), Err))
 }
 
 #[test]
@@ -189,11 +196,14 @@ fn in_generated_plans_nothing_that_can_fail_comes_before_a_policy() {
     let (mut faults, mut judged, mut caught) = (Vec::new(), 0, 0);
     for (_, planner) in (0..total).zip(PLANNERS.iter().cycle()) {
         let sql = guesser.statement();
-        if let Some(verdict) = verdict(&mut alice, planner, &sql) {
+        let answer = explained(&mut alice, planner, &sql);
+        // The planner itself fails on a mark of constants.
+        assert!(matches!(answer.code.as_deref(), None | Some("0A000" | "22P02")), "{sql}: {}", answer.error);
+        if let Some(verdict) = verdict(&answer) {
             judged += 1;
-            faults.extend(verdict.err());
+            faults.extend(verdict.err().map(|fault| format!("{planner}: {sql}\n  {fault}")));
         }
-        caught += u64::from(matches!(verdict(&mut undefended, planner, &sql), Some(Err(_))));
+        caught += u64::from(matches!(verdict(&explained(&mut undefended, planner, &sql)), Some(Err(_))));
     }
     eprintln!("{judged} plans judged, and {caught} faults found without the defence");
     faults.sort_by_key(String::len);
