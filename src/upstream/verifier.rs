@@ -40,6 +40,19 @@ impl Verifier {
                 && algorithms().any(|it| has_signed(&issuer, *it, signed_part, signature))
         }))
     }
+
+    /// rustls holds alternative names to an issuer's name constraints, and knows nothing of the CN. So the CN counts only where
+    /// no issuer has any. A certificate that cannot be read may have some.
+    fn may_constrain_names(&self, own: &Certificate, chain: &[CertificateDer<'_>]) -> bool {
+        let Ok(chain) = chain.iter().map(|it| parse(it)).collect::<Result<Vec<_>, _>>() else { return true };
+        let has_constraints =
+            |it: &Certificate| !matches!(it.tbs_certificate().get_extension::<NameConstraints>(), Ok(None));
+        let is_issuer = |root: &Certificate| {
+            chain.iter().chain([own]).any(|it| it.tbs_certificate().issuer() == root.tbs_certificate().subject())
+        };
+        chain.iter().any(has_constraints)
+            || self.trusted.iter().any(|root| parse(root).ok().is_none_or(|it| is_issuer(&it) && has_constraints(&it)))
+    }
 }
 
 impl ServerCertVerifier for Verifier {
@@ -71,18 +84,7 @@ impl ServerCertVerifier for Verifier {
                 "the server's certificate is of X.509 version 1, so sslrootcert must hold the one that signed it";
             return Err(Error::General(advice.to_owned()));
         }
-        // rustls holds alternative names to an issuer's name constraints, and knows nothing of the CN.
-        let is_constrained = |issuer: &CertificateDer<'_>| {
-            parse(issuer).is_ok_and(|it| !matches!(it.tbs_certificate().get_extension::<NameConstraints>(), Ok(None)))
-        };
-        let may_be_in_chain = |root: &&CertificateDer<'_>| {
-            let mut issued = chain.iter().chain([der]).filter_map(|it| parse(it).ok());
-            parse(root)
-                .is_ok_and(|root| issued.any(|it| it.tbs_certificate().issuer() == root.tbs_certificate().subject()))
-        };
-        let counts_common_name =
-            || !chain.iter().chain(self.trusted.iter().filter(may_be_in_chain)).any(is_constrained);
-        if self.mode == Mode::VerifyFull && !(has_as_common_name(&own, name) && counts_common_name()) {
+        if self.mode == Mode::VerifyFull && (!has_as_common_name(&own, name) || self.may_constrain_names(&own, chain)) {
             let parsed = ParsedCertificate::try_from(der).map_err(|_| CertificateError::NotValidForName)?;
             client::verify_server_name(&parsed, name)?;
         }
