@@ -11,7 +11,8 @@ use crate::names::quote_text;
 const IS: &str = "OPERATOR(pg_catalog.=)";
 
 /// An older snapshot still shows a replaced row, with an `xmax` that is no older than the snapshot. So does a change that was rolled
-/// back, and only the server can tell the two apart. It takes the id with its epoch, which is worked out from the snapshot's.
+/// back, and `pg_xact_status` tells the two apart. That needs `xmax` as a 64-bit id, so its distance from the snapshot's oldest id is
+/// added to that one.
 const IS_NOT_REPLACED: &str = "(SELECT CASE \
     WHEN pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.=) 'read committed' \
     OR pg_catalog.age(xmax) OPERATOR(pg_catalog.>) pg_catalog.age(oldest::pg_catalog.xid) THEN true \

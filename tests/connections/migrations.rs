@@ -160,6 +160,18 @@ fn a_name_that_passes_to_restricted_rows_under_a_waiting_statement_shows_none_of
 }
 
 #[test]
+fn a_copy_through_a_view_notices_that_the_table_beneath_was_replaced() {
+    let database = Database::new(&format!("{SCHEMA}; CREATE VIEW listed AS SELECT id, owner FROM notes"));
+    let proxy = Proxy::start(&database, &granting("listed: delete"), &[]);
+    let (mut alice, mut admin) = (proxy.connect("alice"), proxy.connect("admin"));
+    admin.run("BEGIN; ALTER TABLE notes RENAME TO old; CREATE TABLE notes (LIKE old)");
+    alice.send(&[query("COPY listed FROM STDIN")]);
+    eventually("the statement waited", || is_running(&database, "FROM %public%notes"));
+    admin.run("COMMIT");
+    assert_eq!(alice.until("ZG").brief(), "40001");
+}
+
+#[test]
 fn a_migration_history_runs_while_restricted_clients_work() {
     let history = read("tests/cases/migrations.sql");
     let (start, rest) = history.split_once("-- The policy is loaded here.\n").unwrap();

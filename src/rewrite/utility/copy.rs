@@ -151,6 +151,7 @@ impl<'a> Walker<'a> {
             Ok((walker.needs, (tree, walker.snippets, walker.findings)))
         })?;
         self.findings.named_views.extend(findings.named_views);
+        self.findings.named_relations.extend(findings.named_relations);
         (self.findings.checks, self.findings.policies) = (findings.checks, findings.policies);
         Template::new(&snippets.print(tree)?)
     }
